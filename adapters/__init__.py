@@ -1,0 +1,1 @@
+"""The outside world: simulators, instruments, frameworks, tables and the command line."""

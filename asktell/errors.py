@@ -1,0 +1,39 @@
+"""What asktell raises and warns with."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class AskTellError(Exception):
+    """The base of every error that asktell raises on purpose."""
+
+
+class InputError(AskTellError, ValueError):
+    """An argument or a user's file is wrong. Nothing was changed."""
+
+
+class RunFileError(AskTellError, ValueError):
+    """A run file or a dump is damaged, too new, or not a run at all."""
+
+
+class SpaceExhausted(AskTellError):
+    """Every point of a finite space has been asked."""
+
+
+class MissingExtra(AskTellError, ImportError):
+    """An optional package is needed; the message gives its install command."""
+
+
+class AskTellWarning(UserWarning):
+    """The run goes on, but its user should know."""
+
+
+def did_you_mean(word: object, known: Iterable[str]) -> str:
+    """The end of an error message: the nearest spelling, or else what is known."""
+    by_lower = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(str(word).lower()[:100], by_lower, n=1)
+    if near:
+        return f"did you mean {by_lower[near[0]]!r}?"
+    return "expected one of " + ", ".join(list(by_lower.values())[:30])

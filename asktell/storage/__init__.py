@@ -1,0 +1,1 @@
+"""The codec and the run file: the only part of the core that does I/O."""
