@@ -1,0 +1,38 @@
+"""Ask/tell black-box optimization for external simulators and hardware."""
+
+from asktell import methods
+from asktell.errors import (
+    AskTellError,
+    AskTellWarning,
+    InputError,
+    MissingExtra,
+    RunFileError,
+    SpaceExhausted,
+)
+from asktell.optimizer import Optimizer
+from asktell.parameters import Choice, Integer, Real
+from asktell.region import Ball, Linear, Region
+from asktell.trial import Criteria, Recommendation, Trial
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "AskTellError",
+    "AskTellWarning",
+    "Ball",
+    "Choice",
+    "Criteria",
+    "InputError",
+    "Integer",
+    "Linear",
+    "MissingExtra",
+    "Optimizer",
+    "Real",
+    "Recommendation",
+    "Region",
+    "RunFileError",
+    "SpaceExhausted",
+    "Trial",
+    "methods",
+    "minimize",
+]

@@ -1,0 +1,79 @@
+"""A whole run as one msgpack value."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import msgpack
+
+from asktell.engine import Engine
+from asktell.errors import RunFileError
+from asktell.ledger import NOBODY, OUTSIDER, Ledger
+from asktell.session import MALFORMED, Session
+from asktell.setup import Setup
+from asktell.storage import frames
+from asktell.trial import ADDED, OUTSIDE, PENDING, RETRACTED
+
+
+def dumps(session: Session) -> bytes:
+    ledger = session.ledger
+    run = {
+        "setup": ledger.setup.to_record(),
+        "trials": [[trial.id, trial._x, trial.origin] for trial in ledger.trials.values()],
+        "results": [
+            [t.id, t.t, t.value, t.reason, t._outputs, t._gradient, t._applied]
+            for t in ledger.with_results()
+        ],
+        "retracted": [trial.id for trial in ledger.trials.values() if trial.status == RETRACTED],
+        "unheld": list(session.orphans()),
+        "counts": [ledger.count, ledger.asked, ledger.ended, ledger.last_ended],
+        "tolerances": ledger.limits.tolerances,
+        "keep": ledger.keep,
+        "state": session.engine.snapshot(),
+    }
+    body = msgpack.packb(run)
+    return bytes(msgpack.packb({"asktell": frames.FORMAT, "crc32": zlib.crc32(body), "run": body}))
+
+
+def loads(data: bytes) -> Session:
+    try:
+        outer = msgpack.unpackb(data)
+        frames.check_format(outer["asktell"], "the dump")
+        if zlib.crc32(outer["run"]) != outer["crc32"]:
+            raise RunFileError("the dump is damaged: it fails its checksum")
+        run = msgpack.unpackb(outer["run"])
+        session = Session(None, None, Engine(Ledger(Setup.from_record(run["setup"]))))
+        _refill(session.ledger, run, session.holder)
+        session.engine.restore(run["state"])
+    except RunFileError:
+        raise
+    except MALFORMED as error:
+        raise RunFileError(f"this is not a whole dump of a run ({error!r})") from error
+    session.engine.warn_of_doubt()
+    return session
+
+
+def _refill(ledger: Ledger, run: dict[str, Any], holder: int) -> None:
+    unheld = set(run["unheld"])
+    for name in ledger.limits.tolerances:
+        ledger.limits.tolerances[name] = float(run["tolerances"][name])
+    for number, x, origin in run["trials"]:
+        ledger.count = int(number)
+        if origin == ADDED:
+            ledger.create(x, ADDED)
+        else:
+            held_by = NOBODY if number in unheld else OUTSIDER if origin == OUTSIDE else holder
+            ledger.apply(["ask", number, x, held_by])
+    for result in run["results"]:
+        ledger.apply(["tell", *result])
+    for number in run["retracted"]:
+        ledger.apply(["tell", number, 0.0, None, "", None, None, None])
+        ledger.strike(ledger.trials[number])
+    if any(t.status == PENDING and t.origin == ADDED for t in ledger.trials.values()):
+        raise ValueError("an added trial has no result")
+    ledger.count, ledger.asked, ledger.ended, ledger.last_ended = map(int, run["counts"])
+    ledger.reassess()
+    if run["keep"] is not None:
+        ledger.keep = int(run["keep"])
+        ledger.forgettable.extend(trial.id for trial in ledger.with_results())

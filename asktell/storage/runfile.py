@@ -1,0 +1,159 @@
+"""An append-only file of records, shared by any number of writers and readers."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import stat
+import time
+import warnings
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+from asktell.errors import AskTellWarning, RunFileError
+from asktell.storage import frames, locks
+
+_open_files: weakref.WeakSet[RunFile] = weakref.WeakSet()
+
+
+class RunFile:
+    def __init__(self, path: str, *, readonly: bool = False, create: bool = False) -> None:
+        self._descriptor: int | None = None
+        self.name, self._path, self.readonly = path, os.path.realpath(path), readonly
+        self.presence = locks.Presence(self._path)
+        self.end = 0  # of the last whole record read or written
+        self._torn_at: int | None = None
+        if create:
+            os.makedirs(os.path.dirname(self._path), exist_ok=True)
+        self._open(os.O_CREAT if create else 0)
+        _open_files.add(self)
+
+    def _open(self, flags: int = 0) -> int:
+        if self._descriptor is None:
+            flags |= os.O_RDONLY if self.readonly else os.O_RDWR | os.O_APPEND
+            flags |= getattr(os, "O_BINARY", 0) | getattr(os, "O_NONBLOCK", 0)
+            self._descriptor = os.open(self._path, flags, 0o666)
+            if not stat.S_ISREG(os.fstat(self._descriptor).st_mode):
+                self.close()
+                raise RunFileError(f"{self.name} is not a regular file")
+        return self._descriptor
+
+    def close(self, inherited: bool = False) -> None:
+        if self._descriptor is not None:
+            self.presence.withdraw(inherited)
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def __del__(self) -> None:
+        self.close()
+
+    def size(self) -> int:
+        status = os.fstat(self._open())
+        if not status.st_nlink and not self.readonly:
+            raise RunFileError(f"{self.name} was deleted or replaced while this run had it open")
+        return status.st_size
+
+    def lock(self) -> None:
+        if not self.readonly:
+            locks.lock(self._open())
+
+    def unlock(self) -> None:
+        if not self.readonly and self._descriptor is not None:
+            locks.unlock(self._descriptor)
+
+    def unread(self) -> Iterator[tuple[int, Any]]:
+        """The offset and content of each record past `end`. Writers hold the lock meanwhile."""
+        size = self.size()
+        if size < self.end:
+            raise RunFileError(f"{self.name} was cut short while this run had it open")
+        for last_try in (not self.readonly, True):
+            try:
+                yield from self._read(size)
+                return
+            except frames.Broken as broken:
+                if last_try:
+                    self._report(broken, size)
+                    return
+            # A reader takes no lock, so it may have met a writer halfway through a record.
+            time.sleep(0.05)
+            size = self.size()
+
+    def _read(self, size: int) -> Iterator[tuple[int, Any]]:
+        if size == self.end:
+            return
+        with open(self._open(), "rb", buffering=2**16, closefd=False) as file:
+            if not self.end:
+                file.seek(0)
+                signature = file.read(len(frames.SIGNATURE))
+                if not frames.SIGNATURE.startswith(signature):
+                    raise RunFileError(
+                        f"{self.name} is not an asktell run file, or is damaged at offset 0"
+                    )
+                if signature != frames.SIGNATURE:
+                    raise frames.Broken(0, True)
+                self.end = len(signature)
+            for start, end, record in frames.read_frames(file, self.end, size):
+                self.end = end
+                if start > len(frames.SIGNATURE):
+                    yield start, record
+                else:
+                    named = isinstance(record, list) and len(record) > 1 and record[0] == "format"
+                    frames.check_format(record[1] if named else None, self.name)
+
+    def _report(self, broken: frames.Broken, size: int) -> None:
+        if not broken.torn:
+            raise self.damage(broken.offset, "a record fails its checksum") from None
+        if self._torn_at != broken.offset:
+            self._torn_at = broken.offset
+            warnings.warn(
+                f"{self.name} ends in a torn record: dropping {size - broken.offset} bytes at "
+                f"offset {broken.offset}",
+                AskTellWarning,
+                stacklevel=2,
+            )
+
+    def damage(self, offset: int, cause: object) -> RunFileError:
+        return RunFileError(
+            f"{self.name} is damaged at offset {offset}: {cause}; "
+            "`asktell repair` saves what can be read to a new file"
+        )
+
+    def begin(self, setup: dict[str, Any]) -> None:
+        """Write the opening of a file that holds no run yet."""
+        self.end = 0
+        self.append(frames.opening(setup), sync=True)
+        with contextlib.suppress(OSError):  # Windows cannot open a folder
+            folder = os.open(os.path.dirname(self._path), os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+    def append(self, data: bytes, sync: bool) -> None:
+        """Write all of it, or raise and leave the file as it was."""
+        descriptor = self._open()
+        try:
+            if os.fstat(descriptor).st_size > self.end:
+                os.ftruncate(descriptor, self.end)
+            rest = memoryview(data)
+            while rest:
+                rest = rest[os.write(descriptor, rest) :]
+            if sync:
+                os.fsync(descriptor)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                os.ftruncate(descriptor, self.end)
+            error.filename = self.name
+            raise
+        self.end, self._torn_at = self.end + len(data), None
+
+
+def _after_fork() -> None:
+    # A child that kept its parent's descriptors would keep the parent's locks alive.
+    for file in list(_open_files):
+        file.close(inherited=True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
