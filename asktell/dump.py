@@ -10,8 +10,8 @@ import msgpack
 from asktell.engine import Engine
 from asktell.errors import RunFileError
 from asktell.ledger import NOBODY, OUTSIDER, Ledger
+from asktell.run_setup import Setup
 from asktell.session import MALFORMED, Session
-from asktell.setup import Setup
 from asktell.storage import frames
 from asktell.trial import ADDED, OUTSIDE, PENDING, RETRACTED
 

@@ -85,7 +85,7 @@ class Engine:
             self._prepare()
         trials = self.ledger.apply(record)
         if kind in ("tell", "add") and not self.lost:
-            self._guarded(lambda driver: [driver.observe(trial) for trial in trials])
+            self._guarded(lambda driver: driver.observe(trials))
         elif kind == "retract" or (
             kind == "setup" and attrs.evolve(self.ledger.setup, budget=before.budget) != before
         ):

@@ -14,7 +14,7 @@ import attrs
 from asktell.census import Census
 from asktell.limits import Limits
 from asktell.region import Geometry
-from asktell.setup import Setup
+from asktell.run_setup import Setup
 from asktell.trial import ADDED, ASKED, FAILED, OUTSIDE, PENDING, RETRACTED, TOLD, Trial, unpack
 
 Record: TypeAlias = list[Any]
@@ -72,7 +72,8 @@ class Ledger:
 
     def usable(self, trial: Trial) -> bool:
         """Whether a result belongs to this problem, so that a method may learn from it."""
-        if trial.status == TOLD and any(map(math.isnan, self.limits.slacks(trial.outputs))):
+        limited = trial.status == TOLD and self.limits.sides
+        if limited and any(map(math.isnan, self.limits.slacks(trial.outputs))):
             return False
         if trial.origin == ADDED and self.setup.space.outside(trial.x):
             return False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from asktell.setup import Band
+from asktell.run_setup import Band
 
 EQUALITY_TOLERANCE = 1e-4  # of the target; for a target of 0, of the first reading that is not
 

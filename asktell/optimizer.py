@@ -18,8 +18,8 @@ from asktell.models.arrays import Array
 from asktell.parameters import Parameter
 from asktell.region import Ball, Linear, Region
 from asktell.results import Entry, checked_entry
+from asktell.run_setup import Band, new_setup, resumed_setup
 from asktell.session import Session
-from asktell.setup import Band, new_setup, resumed_setup
 from asktell.space import Space
 from asktell.storage.runfile import RunFile
 from asktell.trial import FAILED, PENDING, RETRACTED, TOLD, Criteria, Recommendation, Trial, pack
@@ -54,7 +54,9 @@ class Optimizer:
         path: str | os.PathLike[str] | None = None,
         keep: int | None = None,
     ) -> None:
-        given = dict(method=method, x0=x0, budget=budget, seed=seed, goal=goal, noise=noise)
+        given: dict[str, Any] = dict(
+            method=method, x0=x0, budget=budget, seed=seed, goal=goal, noise=noise
+        )
         given |= dict(drift=drift, constraints=constraints, region=region, max_step=max_step)
         setup = new_setup(Space(space), given)
         file = None if path is None else RunFile(os.fspath(path), create=True)
@@ -226,7 +228,7 @@ class Optimizer:
             return advice.recommend(self._session.engine)
 
     def posterior(self, points: Iterable[Vector]) -> tuple[Array, Array]:
-        """Mean and variance of the objective at these points, by a Gaussian field on the results."""
+        """The objective's mean and variance at these points, by a Gaussian field on the run."""
         with self._session.current():
             space = self._session.ledger.setup.space
             rows = np.array([space.read(point, "a point") for point in points])

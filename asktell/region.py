@@ -141,7 +141,7 @@ class Geometry:
             offset, move = np.nan_to_num(self.inner - centre), np.where(np.isnan(centre), 0, ray)
             a, b, c = move @ move, offset @ move, offset @ offset - radius**2
             if a > 0:
-                share = min(share, (np.sqrt(max(b * b - a * c, 0)) - b) / a)
+                share = min(share, (np.sqrt(np.maximum(b * b - a * c, 0)) - b) / a)
         return np.asarray(self.inner + share * ray)
 
     def _onto(self, shape: int, x: Array, margin: float) -> Array:

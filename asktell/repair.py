@@ -10,8 +10,8 @@ import attrs
 
 from asktell.errors import InputError, RunFileError
 from asktell.ledger import NOBODY, OUTSIDER, Ledger, Record
+from asktell.run_setup import Setup
 from asktell.session import MALFORMED
-from asktell.setup import Setup
 from asktell.storage import frames
 from asktell.storage.runfile import RunFile
 from asktell.storage.salvage import salvage
@@ -64,7 +64,7 @@ class _Mender:
 
 
 def repair(source: str | os.PathLike[str], target: str | os.PathLike[str]) -> Repair:
-    """Write what can be read of `source` to `target`, which must be new. `source` is not changed."""
+    """Write what can be read of `source` to the new file `target`."""
     source, target = os.fspath(source), os.fspath(target)
     if os.path.lexists(target):
         raise InputError(f"{target} exists already; repair writes only to a new file")

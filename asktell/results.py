@@ -12,7 +12,7 @@ import numpy as np
 from asktell import checks
 from asktell.errors import InputError
 from asktell.models.arrays import Array
-from asktell.setup import Setup
+from asktell.run_setup import Setup
 from asktell.trial import Trial, pack
 
 _LONGEST_REASON = 20_000

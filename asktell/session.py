@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from asktell.engine import Engine
 from asktell.errors import AskTellError, RunFileError
 from asktell.ledger import NOBODY, OUTSIDER, Ledger, Record
-from asktell.setup import Setup
+from asktell.run_setup import Setup
 from asktell.storage import frames
 from asktell.storage.runfile import RunFile
 from asktell.trial import Trial, pack
@@ -19,7 +19,8 @@ MOST_DEATHS = 3
 MALFORMED = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
 _IN_MEMORY = 2  # the holder of a run that has no file
 _REPLAY_SECONDS = 0.25  # of search between snapshots; more for a large state
-_SECONDS_PER_BYTE = 2e-6
+_SECONDS_PER_BYTE = 1e-6
+_EAGERNESS_AT_CLOSE = 4.0
 
 
 class Session:
@@ -30,6 +31,7 @@ class Session:
         self.closed = False
         self._mutex = threading.RLock()
         self._snapshot_size = 0
+        self._wrote = False
 
     @property
     def started(self) -> bool:
@@ -157,13 +159,14 @@ class Session:
             except BaseException:
                 self._forget_all()
                 raise
+            self._wrote = True
             self._snapshot_if_due(file)
         engine.warn_of_doubt()
         return trials
 
-    def _snapshot_if_due(self, file: RunFile) -> None:
+    def _snapshot_if_due(self, file: RunFile, eagerness: float = 1.0) -> None:
         engine = self.engine
-        slow = engine.work > _REPLAY_SECONDS + _SECONDS_PER_BYTE * self._snapshot_size
+        slow = eagerness * engine.work > _REPLAY_SECONDS + _SECONDS_PER_BYTE * self._snapshot_size
         if engine.driver is not None and (slow or engine.diverged):
             snapshot = engine.snapshot()
             self._snapshot_size = len(snapshot[4])
@@ -174,7 +177,8 @@ class Session:
 
     def orphans(self) -> dict[int, bool]:
         """Pending trials to hand out again: id -> whether its holder died, rather than closed."""
-        ledger, orphans = self.ledger, {}
+        ledger = self.ledger
+        orphans: dict[int, bool] = {}
         for holder, numbers in ledger.held.items():
             if holder in (OUTSIDER, self.holder):
                 continue
@@ -211,6 +215,8 @@ class Session:
                 with contextlib.suppress(OSError, RunFileError), self.current(writing=True):
                     if self.started and self.holder in self.ledger.held and not crashed:
                         self.commit(["release", self.holder], sync=False)
+                    if self.started and self._wrote:
+                        self._snapshot_if_due(self.file, _EAGERNESS_AT_CLOSE)
         finally:
             self.closed = True
             self.file.close()

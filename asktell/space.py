@@ -111,18 +111,20 @@ class Space(Mapping[str, Parameter]):
 
     def stretch(self, point: Array) -> Array:
         """Cube points in the user's units, not yet on the grid or exactly in bounds."""
-        free = self._origin + point * self._width
+        free: Array = self._origin + point * self._width
         if len(self._logs):
-            free[..., self._logs] = np.exp(free[..., self._logs])
+            free[..., self._logs] = np.exp(np.minimum(free[..., self._logs], 709.78))
+            np.copyto(free, self._first, where=point == 0)
+        np.copyto(free, self._last, where=point == 1)  # a bound must be met exactly
+        if self.dimension == len(self.low):
+            return free
         x = np.empty((*point.shape[:-1], len(self.low)))
         x[...] = self.low
-        x[..., self.free] = np.where(
-            point == 1, self._last, np.where(point == 0, self._first, free)
-        )
+        x[..., self.free] = free
         return x
 
     def to_user(self, point: Array) -> Array:
-        return self.nearest(self.stretch(np.minimum(np.maximum(point, 0.0), 1.0)))
+        return self.nearest(self.stretch(point))
 
     def nearest(self, x: Array) -> Array:
         """The nearest point in bounds and on the grid."""
@@ -136,7 +138,9 @@ class Space(Mapping[str, Parameter]):
 
     def snap(self, point: Array) -> Array:
         """Cube points moved into the cube and onto the grid; continuous axes stay exact."""
-        inside: Array = np.minimum(np.maximum(point, 0.0), 1.0)
+        return self.on_grid(np.minimum(np.maximum(point, 0.0), 1.0))
+
+    def on_grid(self, inside: Array) -> Array:
         if not len(self._gridded):
             return inside
         return np.where(self.levels > 0, self.to_unit(self.to_user(inside)), inside)

@@ -88,6 +88,7 @@ def _eventful(optimizer: Optimizer, steps: range, reload: bool) -> tuple[Optimiz
 
 
 def _reload(method: _Subject, tolerance: float) -> None:
+    extra: dict[str, Any]
     for steps, extra in ((90, {}), (40, {"noise": True}), (50, {"drift": True})):
         twins = [Optimizer([(0, 1)] * 3, method, seed=1, budget=100, **extra) for _ in range(2)]
         _, unbroken = _eventful(twins[0], range(steps), reload=False)

@@ -5,8 +5,6 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import attrs
-
 from asktell.errors import InputError, did_you_mean
 from asktell.methods.batch import Batch
 from asktell.methods.protocol import Estimate, Method, Result, Run
@@ -66,7 +64,8 @@ def names() -> list[str]:
 
 def register(method: _Class) -> _Class:
     """Class decorator: make your own method known by its `name`, so that its runs reopen."""
-    if not (isinstance(method, type) and issubclass(method, Method) and attrs.has(method)):
+    is_method = isinstance(method, type) and issubclass(method, Method)
+    if not (is_method and hasattr(method, "__attrs_attrs__")):
         raise InputError(f"a method must be an attrs subclass of Method, not {method!r}")
     if not isinstance(getattr(method, "name", None), str):
         raise InputError(f"{method.__name__} needs a class attribute `name`")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import attrs
@@ -88,8 +89,8 @@ class Dialogue:
         run, memory = self.run, self.memory
         run.budget, run.spent = self.ledger.setup.budget, self.ledger.asked
         run.ticket = memory.tickets
-        newest = zip(range(_SHOWN_PENDING), reversed(memory.open.values()), strict=False)
-        run.pending = [route.point.copy() for _, route in newest][::-1]
+        newest = itertools.islice(reversed(memory.open.values()), _SHOWN_PENDING)
+        run.pending = [route.point.copy() for route in newest][::-1] if memory.open else []
         return run
 
     def restart(self) -> None:

@@ -8,6 +8,7 @@ several moves. All of this is a pure function of the ledger and the memory, so i
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -59,14 +60,18 @@ class Driver:
             self.dialogue.run.position = self.dialogue.run.reach = None
         raise SpaceExhausted("no point is left to ask: every one has a result or is pending")
 
-    def observe(self, trial: Trial) -> None:
-        """Take in a result that the ledger has just recorded."""
+    def observe(self, trials: list[Trial]) -> None:
+        """Take in results that the ledger has just recorded."""
+        for trial in trials:
+            self._observe(trial)
+
+    def _observe(self, trial: Trial) -> None:
         memory = self.dialogue.memory
         leg = memory.open.pop(trial.id, None)
-        if trial is self.ledger.last:
+        if self._stride is not None and trial is self.ledger.last:
             self._stand_at(trial)
         if self.ledger.usable(trial):
-            self.dialogue.report(trial, leg and leg.point, leg.claims if leg else [])
+            self.dialogue.report(trial, leg.point if leg else None, leg.claims if leg else [])
             if self._guarded and trial.status == TOLD and trial.origin != ADDED:
                 self._mind_limits(trial, retreated=leg is not None and leg.retreat)
 
@@ -100,9 +105,9 @@ class Driver:
     def _plan(self, proposal: Array, ticket: int | None) -> Route | None:
         space, geometry, run = self.space, self.ledger.geometry, self.dialogue.run
         inside = np.minimum(np.maximum(proposal, 0.0), 1.0)
-        outside = float(np.linalg.norm(proposal - inside))
-        point = space.snap(inside)
-        at_start = (point == run.start).all()
+        beyond = proposal - inside
+        outside, point = math.sqrt(beyond @ beyond), space.on_grid(inside)
+        at_start = point.tobytes() == run.start.tobytes()
         x: Array | None = self.dialogue.memory.start if at_start else space.to_user(point)
         if geometry is not None and x is not None and not geometry.contains(x):
             x = geometry.enter(x)
@@ -110,7 +115,7 @@ class Driver:
                 outside += float(np.linalg.norm(space.to_unit(x) - point))
                 point = space.to_unit(x)
         claims = [] if ticket is None else [Claim(ticket, outside)]
-        if x is None or (self._twin(x) is None and presumed_to_fail(point, run.history, run.rng)):
+        if x is None or (presumed_to_fail(point, run.history, run.rng) and self._twin(x) is None):
             self.dialogue.refuse(point, claims)
             return None
         return Route(x, point, claims)
@@ -151,6 +156,8 @@ class Driver:
         """The trial that makes asking `x` pointless."""
         if not self.ledger.setup.repeats:
             return self.ledger.known.get(pack(x))
+        if not self.ledger.pending:
+            return None
         newest = itertools.islice(reversed(self.ledger.pending.values()), _LONGEST_WAIT)
         packed = pack(x)
         return next((trial for trial in newest if trial._x == packed), None)
@@ -180,7 +187,9 @@ class Driver:
         geometry, position = self.ledger.geometry, self.dialogue.memory.position
         if geometry is None or geometry.contains(x):
             return x
-        for _ in range(20 if position is not None else 0):
+        if position is None:
+            return None
+        for _ in range(20):
             moving = self.dialogue.run.rng.random(len(x)) < 0.5
             partial = self.space.nearest(np.where(moving, x, position))
             if (partial != position).any() and geometry.contains(partial):

@@ -8,61 +8,73 @@ import numpy as np
 from asktell.models.arrays import Array
 from asktell.models.history import History
 
-_CURVATURE_ALLOWANCE = 0.03  # of the slope, for each unit of distance from the safe point
-_NOISE_ALLOWANCE = 2.0  # residual deviations
+_SLOPE_ALLOWANCE = 0.03  # of the slope, for each unit of distance from the safe point
+_NOISE_ALLOWANCE = 2.0  # residual deviations; more beyond the points that were fitted
 
 
 @attrs.frozen(eq=False)
 class SafeSide:
-    """Planes fitted to the slacks around a point known to be safe, with a margin for error."""
+    """Paraboloids fitted to the slacks around a point known to be safe, with a margin for error.
+
+    Moves are measured in units of `radius`, and each array has one column a limit.
+    """
 
     anchor: Array
-    level: Array  # each slack at the anchor, margin included
-    slopes: Array  # one column a limit
+    radius: float
+    level: Array  # at the anchor, margin included
+    slopes: Array
+    bend: Array  # never negative: a limit is not trusted to curve away
 
     @classmethod
     def fit(cls, history: History, columns: list[int], anchor: Array, drift: bool) -> SafeSide:
         dimension = len(anchor)
-        rows = np.flatnonzero(history.succeeded)
-        wanted = 4 * dimension + 8
-        if drift:
-            rows = rows[-3 * wanted :]
+        wanted = 5 * dimension + 10
+        rows = np.flatnonzero(history.succeeded)[-3 * wanted if drift else 0 :]
         distances = np.linalg.norm(history.points[rows] - anchor, axis=1)
-        kept = np.argsort(distances, kind="stable")[: 3 * wanted if drift else wanted]
-        rows, distances = rows[kept], distances[kept]
-        radius = float(np.median(distances)) or float(distances.max(initial=0)) or 1.0
-        features = (history.points[rows] - anchor) / radius
-        if drift and len(rows) > wanted and (span := np.ptp(history.times[rows])):
-            features = np.column_stack([features, (history.times[rows] - history.times[-1]) / span])
-        design = np.column_stack([np.ones(len(rows)), features])
-        weights = 1 / (1 + (distances / radius) ** 2)[:, None]
-        slacks = history.slacks[rows][:, columns]
-        gram = design.T @ (weights**2 * design) + np.diag([1e-12] + [1e-6] * features.shape[1])
-        fitted = np.linalg.solve(gram, design.T @ (weights**2 * slacks))
-        misfit = ((weights * (design @ fitted - slacks)) ** 2).sum(axis=0)
-        deviation = np.sqrt(misfit / max((weights**2).sum() - design.shape[1] / 2, 1.0))
-        level = fitted[0] + _NOISE_ALLOWANCE * deviation
-        return cls(anchor, level, fitted[1 : dimension + 1] / radius)
-
-    def excess(self, point: Array) -> Array:
-        """Above 0 for each limit that the point may break."""
-        move = point - self.anchor
-        allowance = (
-            _CURVATURE_ALLOWANCE * np.linalg.norm(move) * np.linalg.norm(self.slopes, axis=0)
+        if not drift:
+            nearest = np.argsort(distances, kind="stable")[:wanted]
+            rows, distances = rows[nearest], distances[nearest]
+        radius = float(distances.mean()) or 1.0
+        squares, times = (distances / radius) ** 2, history.times[rows] - history.times[-1]
+        determined = len(rows) > dimension + 3
+        design = np.column_stack(
+            [
+                np.ones(len(rows)),
+                squares * determined,
+                times / (np.ptp(times) or 1.0) * determined,
+                (history.points[rows] - anchor) / radius,
+            ]
         )
-        return np.asarray(self.level + move @ self.slopes + allowance)
+        weights = 1 / (1 + squares)[:, None] ** 2
+        slacks = history.slacks[rows][:, columns]
+        gram = design.T @ (weights * design) + np.diag([1e-12] + [1e-6] * (dimension + 2))
+        fitted = np.linalg.solve(gram, design.T @ (weights * slacks))
+        misfit = (weights * (design @ fitted - slacks) ** 2).sum(axis=0)
+        margin = _NOISE_ALLOWANCE * np.sqrt(misfit / max(weights.sum() - dimension / 2, 1.0))
+        bend = np.maximum(fitted[1], 0) + margin / 4
+        return cls(anchor, radius, fitted[0] + margin, fitted[3:], bend)
+
+    def _excess(self, move: Array) -> Array:
+        """Above 0 for each limit that the move may break."""
+        length = np.linalg.norm(move)
+        allowance = _SLOPE_ALLOWANCE * length * np.linalg.norm(self.slopes, axis=0)
+        return np.asarray(self.level + move @ self.slopes + self.bend * length**2 + allowance)
 
     def allows(self, point: Array) -> bool:
         """Safe, or at least no closer to a limit than the anchor, which was measured."""
-        return bool((self.excess(point) <= np.maximum(self.level, 0)).all())
+        excess = self._excess((point - self.anchor) / self.radius)
+        return bool((excess <= np.maximum(self.level, 0)).all())
 
     def correct(self, point: Array) -> Array:
-        """Slide the point back across the planes that it is beyond."""
-        squares = (self.slopes**2).sum(axis=0)
+        """Slide the point back across the limits that it is beyond."""
         for _ in range(20):
-            overshoot = self.excess(point) / np.where(squares > 0, squares, np.inf)
-            worst = int(np.argmax(overshoot * np.sqrt(squares)))
-            if overshoot[worst] <= 0:
+            move = (point - self.anchor) / self.radius
+            normals = self.slopes + 2 * np.outer(move, self.bend)
+            lengths = np.linalg.norm(normals, axis=0)
+            beyond = self._excess(move) / np.where(lengths > 0, lengths, np.inf)
+            worst = int(np.argmax(beyond))
+            if beyond[worst] <= 0:
                 break
-            point = np.clip(point - 1.05 * overshoot[worst] * self.slopes[:, worst], 0, 1)
+            back = 1.05 * self.radius * beyond[worst] * normals[:, worst] / lengths[worst]
+            point = np.clip(point - back, 0, 1)
         return point

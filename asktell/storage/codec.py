@@ -51,7 +51,7 @@ def encode(value: Any, *roots: type) -> bytes:
         kind = type(thing)
         if isinstance(thing, np.ndarray | np.generic) and thing.dtype.kind in "biuf":
             # Memory order is kept because it decides the order in which BLAS rounds.
-            order = "F" if thing.flags.f_contiguous and not thing.flags.c_contiguous else "C"
+            order: Any = "F" if thing.flags.f_contiguous and not thing.flags.c_contiguous else "C"
             fields = [thing.dtype.str, list(thing.shape), order, np.asarray(thing).tobytes(order)]
             return msgpack.ExtType(_ARRAY if kind is np.ndarray else _SCALAR, pack(fields))
         if kind is tuple:
@@ -91,7 +91,7 @@ def decode(data: bytes, *roots: type) -> Any:
         if code == _BIG:
             return int(content, 16)
         tag, state = content
-        kind = classes[tag]
+        kind: Any = classes[tag]
         if issubclass(kind, enum.Enum):
             return kind[state]
         if set(state) != {field.name for field in attrs.fields(kind)}:

@@ -51,9 +51,10 @@ class Setup:
         return 1.0 if self.goal == "minimize" else -1.0
 
     def build_method(self) -> Method[Any]:
-        kind = methods._find(self.method)
+        kind: Any = methods._find(self.method)
         known = {field.alias for field in attrs.fields(kind)}
-        return kind(**{key: value for key, value in self.settings.items() if key in known})
+        method: Method[Any] = kind(**{k: v for k, v in self.settings.items() if k in known})
+        return method
 
     def to_record(self) -> dict[str, Any]:
         def tagged(thing: Any) -> dict[str, Any]:
@@ -155,7 +156,8 @@ def _method(given: Any) -> tuple[str, dict[str, Any]]:
             f"not {checks.brief(given)}"
         )
     settings = {}
-    for field in attrs.fields(methods.register(type(given))):
+    kind: Any = methods.register(type(given))
+    for field in attrs.fields(kind):
         value = getattr(given, field.name)
         value = value.item() if isinstance(value, np.generic) else value
         if not isinstance(value, str | int | float | None):
