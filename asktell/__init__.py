@@ -9,6 +9,7 @@ from asktell.errors import (
     RunFileError,
     SpaceExhausted,
 )
+from asktell.loop import minimize
 from asktell.optimizer import Optimizer
 from asktell.parameters import Choice, Integer, Real
 from asktell.region import Ball, Linear, Region

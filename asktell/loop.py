@@ -1,0 +1,301 @@
+"""The loop that asks, evaluates and tells, for `minimize` and for studies."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from asktell import checks
+from asktell.errors import AskTellError, InputError, SpaceExhausted
+from asktell.ledger import NOBODY, OUTSIDER
+from asktell.methods.protocol import Method
+from asktell.optimizer import Optimizer
+from asktell.space import Space
+from asktell.trial import TOLD, Trial
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor, Future
+
+MOST_WORKERS = 10_000
+FIRST_ERRORS = 8  # with no result yet, this many mean a broken set-up rather than a bad region
+FIRST_FAILURES = 50  # a NaN is usually returned on purpose, so it gets more patience
+_TICK_SECONDS = 0.5
+
+
+class Loop:
+    """Keeps `workers` trials running. A subclass says what a trial runs and what it returned.
+
+    One worker without an executor runs in the caller's thread, and more run in threads.
+    """
+
+    def __init__(
+        self, optimizer: Optimizer, executor: Executor | None, workers: int | None
+    ) -> None:
+        self.optimizer, self.executor = optimizer, executor
+        self.workers = checked_workers(workers) or getattr(executor, "_max_workers", 1)
+        self.running: dict[Future[Any], Trial] = {}
+        self._own_pools: list[Executor] = []
+        self._suspects: list[Trial] = []  # ran when a worker process died; each reruns alone
+        self._proven = any(trial.status == TOLD for trial in optimizer.trials)
+        self._failures: list[Trial] = []  # until the first result
+        self._errors = 0
+        self._first_error: BaseException | None = None
+
+    def task(self, trial: Trial) -> Callable[[], Any]:
+        """What a worker calls."""
+        raise NotImplementedError
+
+    def record(self, trial: Trial, returned: Any) -> None:
+        """Tell or fail the trial. An InputError fails it."""
+        raise NotImplementedError
+
+    def ended(self, trial: Trial) -> None:
+        """Called once a trial is told or failed."""
+
+    def tick(self) -> None:
+        """Called now and then while workers run."""
+
+    def waiting(self) -> contextlib.AbstractContextManager[Any]:
+        """Surrounds the stretches in which an interruption does no harm."""
+        return contextlib.nullcontext()
+
+    def fail(self, trial: Trial, reason: object) -> None:
+        self.optimizer.fail(trial, reason)
+        self._errors += 1
+        if self._first_error is None and isinstance(reason, BaseException):
+            self._first_error = reason
+
+    def run(self) -> None:
+        try:
+            if self.executor is None and self.workers == 1:
+                self._run_here()
+            else:
+                self._run_on_workers()
+        finally:
+            for pool in self._own_pools:
+                pool.shutdown(wait=False, cancel_futures=True)
+        if not self._proven and (self._errors or self._hopeless):
+            raise AskTellError(self._why_all_failed()) from self._first_error
+
+    @property
+    def _hopeless(self) -> bool:
+        many = self._errors >= FIRST_ERRORS or len(self._failures) >= FIRST_FAILURES
+        return many and not self._proven
+
+    def _next(self) -> Trial | None:
+        """A trial, if the budget has room beside those that run here and in other processes."""
+        session = self.optimizer._session
+        with session.current(writing=True):
+            ledger, file = session.ledger, session.file
+            busy = sum(
+                len(numbers)
+                for holder, numbers in ledger.held.items()
+                if holder == session.holder
+                or (holder not in (OUTSIDER, NOBODY) and file and file.presence.alive(holder))
+            )
+            if self._hopeless or ledger.ended + busy >= (ledger.setup.budget or math.inf):
+                return None
+            try:
+                return session.ask(outside=False)
+            except SpaceExhausted:
+                return None
+
+    def _run_here(self) -> None:
+        while (trial := self._next()) is not None:
+            task = self.task(trial)
+            try:
+                with self.waiting():
+                    returned = task()
+            except Exception as error:
+                self._end(trial, None, error)
+            else:
+                self._end(trial, returned, None)
+
+    def _run_on_workers(self) -> None:
+        from concurrent import futures
+
+        if self.executor is None:
+            self.executor = futures.ThreadPoolExecutor(self.workers)
+            self._own_pools.append(self.executor)
+        try:
+            while self._fill():
+                with self.waiting():
+                    futures.wait(self.running, _TICK_SECONDS, futures.FIRST_COMPLETED)
+                if broken := self._collect():
+                    self._recover(broken)
+                self.tick()
+        except (KeyboardInterrupt, AskTellError):
+            self._collect()
+            raise
+        finally:
+            for future in self.running:
+                future.cancel()
+
+    def _fill(self) -> bool:
+        """Start trials on the idle workers, and say whether any is running."""
+        from concurrent import futures
+
+        assert self.executor is not None
+        while len(self.running) < (1 if self._suspects else self.workers):
+            trial = self._suspects[0] if self._suspects else self._next()
+            if trial is None:
+                break
+            try:
+                self.running[self.executor.submit(self.task(trial))] = trial
+            except futures.BrokenExecutor as error:
+                self._recover(error, unstarted=trial)
+            except RuntimeError as error:
+                raise AskTellError(f"the executor takes no more trials: {error}") from error
+        return bool(self.running)
+
+    def _collect(self) -> BaseException | None:
+        """Record what has finished. What the executor itself dropped stays, and says why."""
+        from concurrent import futures
+
+        broken: BaseException | None = None
+        for future in [future for future in self.running if future.done()]:
+            error = futures.CancelledError() if future.cancelled() else future.exception()
+            if isinstance(
+                error, futures.BrokenExecutor | futures.CancelledError | KeyboardInterrupt
+            ):
+                broken = error
+            else:
+                self._end(self.running.pop(future), None if error else future.result(), error)
+        return broken
+
+    def _recover(self, error: BaseException, unstarted: Trial | None = None) -> None:
+        """Replace a process pool, which the death of one worker breaks for all."""
+        from concurrent import futures
+
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        old: Any = self.executor
+        died = isinstance(error, futures.BrokenExecutor)
+        if not (died and isinstance(old, futures.ProcessPoolExecutor)):
+            cause = str(error) or "it cancelled a trial"
+            raise AskTellError(f"the executor stopped working: {cause}") from error
+        futures.wait(self.running)
+        self._collect()
+        lost, self.running = list(self.running.values()), {}
+        if len(lost) == 1 and unstarted is None:
+            self._end(lost.pop(), None, "its worker process died")
+        lost += [] if unstarted is None else [unstarted]
+        self._suspects += [trial for trial in lost if trial not in self._suspects]
+        like = vars(old)
+        self.executor = futures.ProcessPoolExecutor(
+            like["_max_workers"], like["_mp_context"], like["_initializer"], like["_initargs"]
+        )
+        self._own_pools.append(self.executor)
+
+    def _end(self, trial: Trial, returned: Any, error: object) -> None:
+        if error is None:
+            try:
+                self.record(trial, returned)
+            except InputError as refusal:
+                error = refusal
+        # The refusal may be because someone told this trial from outside meanwhile.
+        if error is not None and trial in self.optimizer.pending:
+            self.fail(trial, error)
+        if trial in self._suspects:
+            self._suspects.remove(trial)
+        self._proven |= trial.status == TOLD
+        if not self._proven:
+            self._failures.append(trial)
+        self.ended(trial)
+
+    def _why_all_failed(self) -> str:
+        first, count = self._failures[0], len(self._failures)
+        opening = "the only trial" if count == 1 else f"the first {count} trials all"
+        others = {(trial.reason or "").partition("\n")[0]: trial for trial in self._failures}
+        del others[(first.reason or "").partition("\n")[0]]
+        lines = [f"{opening} failed. Trial {first.id}, at {first.params}: {first.reason}"]
+        lines += [f"Trial {trial.id}: {reason}" for reason, trial in list(others.items())[:3]]
+        return "\n".join(lines)
+
+
+def checked_workers(workers: object) -> int | None:
+    return None if workers is None else checks.whole(workers, "workers", 1, MOST_WORKERS)
+
+
+class _FunctionLoop(Loop):
+    f: Callable[..., Any]
+    form: str
+
+    def task(self, trial: Trial) -> Callable[[], Any]:
+        if self.form == "keywords":
+            return functools.partial(self.f, **trial.params)
+        return functools.partial(self.f, trial.x if self.form == "array" else trial.params)
+
+    def record(self, trial: Trial, returned: Any) -> None:
+        if returned is None:
+            raise InputError("f returned None")
+        if not isinstance(returned, Mapping):
+            returned = {"value": returned}
+        if "value" not in returned:
+            raise InputError(f'f returned a mapping without "value": {checks.brief(returned)}')
+        outputs = dict(returned)
+        value = outputs.pop("value")
+        vectors = {key: outputs.pop(key, None) for key in ("gradient", "applied")}
+        if isinstance(outputs.get("outputs"), Mapping):
+            outputs.update(outputs.pop("outputs"))
+        self.optimizer.tell(trial, value, outputs=outputs, **vectors)
+
+
+def _form_of_call(f: Callable[..., Any], space: Space) -> str:
+    import inspect
+
+    if not callable(f):
+        raise InputError(f"f must be a function, not {checks.brief(f)}")
+    if not space.named:
+        return "array"
+    try:
+        signature = inspect.signature(f)
+    except (TypeError, ValueError):
+        return "keywords"
+    try:
+        signature.bind(**space)
+    except TypeError as error:
+        with contextlib.suppress(TypeError):
+            if not signature.bind({}).arguments.keys() & space.keys():
+                return "dict"
+        names = ", ".join(space.names[:20])
+        raise InputError(f"f{signature} cannot take the parameters {names}: {error}") from None
+    return "keywords"
+
+
+def minimize(
+    f: Callable[..., Any],
+    space: Mapping[str, Any] | Iterable[Any],
+    method: str | Method[Any] | None = None,
+    *,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    **arguments: Any,
+) -> Optimizer:
+    """Run `f` until the budget is used, and return the optimizer. Other arguments are its own.
+
+    For a list space `f` gets the array `x`. For a dict space it gets keywords, or the dict of
+    parameters if its one argument is no parameter's name. It returns a number, or a mapping with
+    "value", other outputs, and perhaps "gradient" and "applied". An exception is a failed trial.
+
+    `workers` trials run at once: by default one, or as many as `executor` has. Without an
+    executor they are threads. If the loop has to stop, the error's `optimizer` holds the trials.
+    """
+    checked, workers = Space(space), checked_workers(workers)
+    form = _form_of_call(f, checked)
+    finite = checked.size < math.inf and not arguments.get("noise")
+    if not finite and not any(arguments.get(key) for key in ("budget", "path", "drift")):
+        raise InputError("minimize needs a budget of at least 1, or it would never return")
+    with Optimizer(checked, method, **arguments) as optimizer:
+        loop = _FunctionLoop(optimizer, executor, workers)
+        loop.f, loop.form = f, form
+        try:
+            loop.run()
+        except (AskTellError, KeyboardInterrupt) as error:
+            optimizer.close()  # before leaving the block, where pending trials would be blamed
+            vars(error)["optimizer"] = optimizer
+            raise
+    return optimizer
