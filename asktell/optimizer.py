@@ -309,6 +309,10 @@ class Optimizer:
         return dict(self._ledger.setup.constraints)
 
     @property
+    def max_step(self) -> dict[str, float]:
+        return dict(self._ledger.setup.max_step)
+
+    @property
     def path(self) -> Path | None:
         from pathlib import Path
 

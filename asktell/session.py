@@ -31,7 +31,7 @@ class Session:
         self.closed = False
         self._mutex = threading.RLock()
         self._snapshot_size = 0
-        self._wrote = False
+        self._wrote = self._locked = False
 
     @property
     def started(self) -> bool:
@@ -64,15 +64,20 @@ class Session:
             raise AskTellError(f"{self.file.name} {state}; use Optimizer.open(path) to write")
         with self._mutex:
             file = self.file
-            if file is None or not self._live or not (writing or file.size() != file.end):
+            behind = file is not None and self._live and (writing or file.size() != file.end)
+            if file is None or not behind:
                 yield
                 return
-            file.lock()
+            nested, self._locked = self._locked, True
             try:
+                if not nested:
+                    file.lock()
                 self.catch_up()
                 yield
             finally:
-                file.unlock()
+                if not nested:
+                    self._locked = False
+                    file.unlock()
 
     @contextlib.contextmanager
     def opening(self) -> Iterator[None]:
