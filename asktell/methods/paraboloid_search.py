@@ -17,7 +17,7 @@ Departures from the paper:
   the radius is down to rounding.
 - Under noise or drift the memory holds the newest points instead of the nearest, and every round
   measures the centre twice. The radius stays large enough for the function to stand out from the
-  difference. Under drift the fit allows for a trend in time.
+  difference, and steps are damped until it does. Under drift the fit allows for a trend in time.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ from asktell.methods.protocol import Method, Result, Run
 from asktell.models.arrays import Array
 from asktell.models.kernels import orthogonal_directions
 from asktell.models.paraboloid import Paraboloid, line_vertex
-from asktell.models.wobble import CLEAR, updated_wobble
+from asktell.models.wobble import Wobble
 
 PROBE = 0.4  # of the radius
 
@@ -76,7 +76,7 @@ class ParaboloidState:
     strides: list[float] = attrs.Factory(list)
     line_values: list[float] = attrs.Factory(list)
     record: float = math.inf
-    wobble: float | None = None
+    wobble: Wobble = attrs.Factory(Wobble)
 
 
 @attrs.frozen
@@ -86,7 +86,7 @@ class ParaboloidSearch(Method[ParaboloidState]):
     - `radius`: R₀, the first neighbourhood, as a share of each parameter's range.
     - `error`: ν*, the largest approximation error at which a step is tried.
     - `probes`: m₁, the trials that refresh the memory; by default a quarter of the dimension.
-    - `memory`: m, the points in a fit; by default 4 for each coefficient, and never under 1.
+    - `memory`: m, the points in a fit; by default 4 for each coefficient, and at least 1.
     - `falloff`: β, the power of distance with which weights fall.
     """
 
@@ -159,7 +159,7 @@ class ParaboloidSearch(Method[ParaboloidState]):
     def _after_probes(self, state: ParaboloidState, run: Run) -> None:
         if not _is_exact(run):
             values = state.batch.values
-            state.wobble = updated_wobble(state.wobble, float(values[0]), float(values[-1]))
+            state.wobble.add(values[0], values[-1])
             row = -1 if values[-1] < math.inf else int(np.argmin(values))
             state.centre = Spot(state.batch.reached[row].copy(), float(values[row]))
         self._step(state, run)
@@ -169,19 +169,22 @@ class ParaboloidSearch(Method[ParaboloidState]):
         if model is None or (not model.increment and not run.drift):
             self._restart(state, run)
             return
-        wobble, state.error = _wobble(state, run), model.error
-        drowned = not _is_exact(run) and model.increment <= CLEAR * wobble
-        misfit = model.error > self.error and model.error * model.increment > CLEAR * wobble
-        if drowned:
-            state.radius = min(state.radius / math.sqrt(_K1), _WIDEST)
+        doubt, state.error = state.wobble.doubt(run.noise), model.error
+        drowned = not _is_exact(run) and model.increment <= doubt
+        misfit = model.error > self.error and model.error * model.increment > doubt
         if misfit:
             self._resize(state, _K1 * state.radius, run, probe=True)
             return
         state.phase, state.origin = Phase.STEPPING, state.centre
-        state.batch = Batch.of(self._target(state, model))
+        target = self._target(state, model)
+        if drowned:  # much of that step is chance
+            trust = (model.increment / (doubt or 1.0)) ** 2
+            target = trust * target + (1 - trust) * state.centre.point
+            state.radius /= math.sqrt(_K1)
+        state.batch = Batch.of(target)
 
     def _after_step(self, state: ParaboloidState, spot: Spot, run: Run) -> None:
-        gain, doubt = state.origin.value - spot.value, CLEAR * _wobble(state, run)
+        gain, doubt = state.origin.value - spot.value, state.wobble.doubt(run.noise)
         if gain > doubt:
             behind = state.earlier if state.earlier and not run.drift else state.origin
             if not _is_exact(run):
@@ -191,7 +194,7 @@ class ParaboloidSearch(Method[ParaboloidState]):
             self._stride(state, _FIRST_STRIDE)
         elif gain > -doubt:  # too close to call, and the model has more readings behind it
             state.centre = spot
-            self._resize(state, math.sqrt(_K1) * state.radius, run, probe=True)
+            self._resize(state, _K1**0.25 * state.radius, run, probe=True)
         else:
             state.failures += 1
             length = float(np.linalg.norm(spot.point - state.origin.point))
@@ -208,7 +211,7 @@ class ParaboloidSearch(Method[ParaboloidState]):
 
     def _after_stride(self, state: ParaboloidState, spot: Spot, run: Run) -> None:
         strides, values = state.strides, state.line_values
-        falling = spot.value < values[-1] - _wobble(state, run)
+        falling = spot.value < values[-1] - state.wobble.doubt(run.noise) / 2
         values.append(spot.value)
         if falling and not _is_exact(run):
             state.centre = spot
@@ -266,7 +269,3 @@ class ParaboloidSearch(Method[ParaboloidState]):
 
 def _is_exact(run: Run) -> bool:
     return not (run.noisy or run.drift)
-
-
-def _wobble(state: ParaboloidState, run: Run) -> float:
-    return max(state.wobble or 0.0, run.noise or 0.0)

@@ -31,7 +31,7 @@ from asktell.methods.protocol import Method, Result, Run
 from asktell.models.arrays import Array
 from asktell.models.kernels import KERNELS, draw_pairs
 from asktell.models.smoothed import SOLVERS, WIDEST, Descent, Stage
-from asktell.models.wobble import CLEAR, updated_wobble
+from asktell.models.wobble import Wobble
 
 _WALL = 8.0  # steepens the penalty outside, so that a wide average is coercive
 _OPENING, _OPENING_SHARE = 60, 0.24  # evaluations at the full radius; at most this of the budget
@@ -39,7 +39,7 @@ _NARROW = 0.3  # of the full radius
 _LOCAL = 0.15  # of the full radius: from here a descent has chosen its well
 _ROUGH_RADIUS, _ROUGH_SPREAD = 1e-2, 1e-4  # of the full radius, and of the first stage's spread
 _POLISH = 0.01  # the fall of the radius in one round
-_FINEST, _FINEST_UNDER_DRIFT = 1e-13, 1e-4
+_FINEST, _FINEST_UNDER_DRIFT = 1e-13, 1e-3
 _MOST_EFFORT = 32  # the largest batch, in usual ones
 
 
@@ -60,7 +60,7 @@ class SmoothingState:
     descents: int = 0  # started after the first
     scale: float = 0.0  # the first stage's spread
     polish_to: float = 0.0
-    wobble: float | None = None
+    wobble: Wobble = attrs.Factory(Wobble)
 
 
 @attrs.frozen
@@ -126,12 +126,13 @@ class Smoothing(Method[SmoothingState]):
         """Take the results of the whole batch, and draw the next one."""
         rows = slice(None)
         if len(values) > 2 * len(state.normals):
-            state.wobble = updated_wobble(state.wobble, float(values[0]), float(values[-1]))
+            state.wobble.add(values[0], values[-1])
             rows = slice(1, -1)
         values, descent = values[rows], state.descent
         fines = np.subtract(extended[rows], values, np.zeros(len(values)), where=values < np.inf)
         descent.note(reached[rows], values)
-        descent.step(state.normals, values + _WALL * fines, self.solver)
+        wall = _WALL if descent.radius > _LOCAL * self.radius else 1.0
+        descent.step(state.normals, values + wall * fines, self.solver)
         if descent.stage.steps == descent.stage.length:
             self._end_stage(state, run)
         self._draw(state, run)
@@ -150,15 +151,14 @@ class Smoothing(Method[SmoothingState]):
         state.scale = state.scale or stage.spread
         persistence = stage.persistence(descent.pairs)
         opening = state.phase is Phase.WIDE and not descent.stages and exact
-        wobble = max(state.wobble or 0.0, run.noise or 0.0)
-        drowned = not exact and stage.deviation <= CLEAR * wobble
+        drowned = not exact and stage.deviation <= state.wobble.doubt(run.noise)
         running = not opening and stage.tilt > 0.8 and persistence > 0.7
         travelling = not opening and stage.tilt > 0.6 and persistence > 0.2
         centred = opening or stage.tilt < 0.4
         narrowest = _FINEST_UNDER_DRIFT if run.drift else _FINEST
 
         if running or drowned:
-            descent.rescale(self.shrink**-0.5, narrowest)
+            descent.rescale(self.shrink ** (-1 if running and run.drift else -0.5), narrowest)
             if drowned and not run.drift:
                 descent.pairs = math.ceil(1.5 * descent.pairs)
         elif not travelling:

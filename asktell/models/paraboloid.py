@@ -13,7 +13,7 @@ import numpy as np
 
 from asktell.models.arrays import Array
 
-_RIDGE = 1e-10  # of the total weight: what the points leave open stays 0
+_RIDGE = 1e-10  # of the mean weight: what the points leave open stays 0
 
 
 def _least_squares(design: Array, target: Array) -> Array:
@@ -26,12 +26,13 @@ def _least_squares(design: Array, target: Array) -> Array:
 
 @attrs.frozen(eq=False)
 class Paraboloid:
-    """The increment `Σ curvatures·y² + slopes·y`, with y the offset from the centre, 1 where weights fall."""
+    """The increment `unit·Σ(curvatures·y² + slopes·y)` at an offset y."""
 
     curvatures: Array
     slopes: Array
     error: float  # ν: the share of the increments that it leaves unexplained
     increment: float  # their root mean square
+    unit: float = 1.0  # of the curvatures and slopes
 
     @classmethod
     def fit(
@@ -42,10 +43,12 @@ class Paraboloid:
         spherical: bool,
         nuisance: Array | None = None,
     ) -> Paraboloid:
-        """Least squares (10) with the weights (7), through the centre.
+        """Least squares (10) through the centre, with weights (7) that fall beyond |y| = 1.
 
         What the columns of `nuisance` explain, such as a constant or a trend, is left out first.
         """
+        unit = float(np.abs(increments).max()) or 1.0  # so that no square under- or overflows
+        increments = increments / unit
         lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
         roots = np.maximum(lengths, 1.0) ** (-falloff / 2)
         table = roots * np.column_stack(
@@ -58,7 +61,8 @@ class Paraboloid:
         error = float(np.linalg.norm(design @ fitted - target)) / size if size else 0.0
         dimension = offsets.shape[1]
         curvatures = np.broadcast_to(fitted[:-dimension], dimension).copy()
-        return cls(curvatures, fitted[-dimension:], error, size / float(np.linalg.norm(roots) or 1))
+        increment = unit * size / float(np.linalg.norm(roots) or 1)
+        return cls(curvatures, fitted[-dimension:], error, increment, unit)
 
     def convex(self, reach: float) -> Array:
         """Curvatures, raised just enough to bring the vertex within `reach`."""

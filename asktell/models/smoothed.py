@@ -113,7 +113,8 @@ class Descent:
         row = int(np.argmin(values))
         stage.lowest = min(stage.lowest, float(values[row]))
         stage.depths.append(float(np.median(told)))
-        stage.deviations.append(float(np.std(told - told[0])))
+        width = float(np.ptp(told))
+        stage.deviations.append(width and width * float(np.std((told - told[0]) / width)))
         if values[row] < self.best_value:
             self.best_point, self.best_value = points[row].copy(), float(values[row])
 
