@@ -17,6 +17,7 @@ The paper leaves these open:
 
 from __future__ import annotations
 
+import copy
 import enum
 import math
 
@@ -27,7 +28,7 @@ from asktell.methods.batch import Batch
 from asktell.methods.probes import Probes
 from asktell.methods.protocol import Result, Run
 from asktell.models.arrays import Array
-from asktell.models.wobble import updated_wobble
+from asktell.models.wobble import Wobble
 
 RULES = ("lagged", "steepest")
 PARTIAL = 16  # axes in a gradient, unless a setting says otherwise
@@ -36,7 +37,6 @@ _LONGEST, _SHORTEST = 0.5, 1e-11  # steps
 _PROBE_SHARE = 0.01  # of a step
 _WIDEST, _NARROWEST_UNDER_DRIFT = 0.25, 1e-4  # probes
 _RETRIES = (10.0, 0.01)  # the change of width after each gradient that led nowhere
-_CLEAR = 3.0  # times the wobble: a smaller difference may be noise
 _LEARNING, _UNIFORM_SHARE = 0.3, 0.2  # of the axes' probabilities
 _FAR_SHORT = 4.0
 
@@ -70,7 +70,8 @@ class Habits:
     probabilities: Array  # of each axis to be probed
     width: float  # of probes
     rate: float = 0.0  # the step as a multiple of the gradient; 0 until known
-    wobble: float | None = None
+    wobble: Wobble = attrs.Factory(Wobble)
+    doubt: float = 0.0  # a smaller difference of values may be noise or drift
 
 
 @attrs.define(eq=False)
@@ -99,9 +100,9 @@ class GradientDescent:
 
     def again(self, point: Array, length: float) -> GradientDescent:
         """A new descent on the same function, with this one's habits."""
-        fresh, old = self.at(point, length), self.habits
-        width = fresh.habits.width if old.wobble is None else old.width
-        fresh.habits = attrs.evolve(old, probabilities=old.probabilities.copy(), width=width)
+        fresh = self.at(point, length)
+        width = self.habits.width if self.habits.doubt else fresh.habits.width
+        fresh.habits = attrs.evolve(copy.deepcopy(self.habits), width=width)
         return fresh
 
     @property
@@ -148,9 +149,9 @@ class GradientDescent:
         stale = run.drift and not counts
         gain = 0.0 if lowest is None or stale else self.here.value - lowest.value
         stepped = lowest is not None and (self.trial.reached[0] == lowest.point).all()
-        moves = gain > (0.0 if stepped else _CLEAR * (habits.wobble or 0.0))
+        moves = gain > (0.0 if stepped else habits.doubt)
         if lowest is not None and moves:
-            self.length = float(np.linalg.norm(lowest.point - self.here.point))
+            self.length = float(np.linalg.norm(lowest.point - self.here.point)) or self.length
             self.here = lowest
         if counts:
             self.gains = [*self.gains, gain if moves else 0.0][-self._sweep :]
@@ -189,7 +190,7 @@ class GradientDescent:
     def _differentiate(self, probes: Probes, run: Run) -> None:
         habits, here = self.habits, self.here
         if len(probes.repeats):
-            self._allow_for_wobble(probes)
+            self._allow_for_wobble(probes, run)
         self.probes = None
         if here.value == math.inf:
             self._move_on(run, counts=False)
@@ -212,14 +213,15 @@ class GradientDescent:
         habits.rate = min(length if habits.rate else self.length, _LONGEST) / norm
         self._step(run)
 
-    def _allow_for_wobble(self, probes: Probes) -> None:
+    def _allow_for_wobble(self, probes: Probes, run: Run) -> None:
         """Renew the centre's value, and keep the probes clear of the noise."""
         habits, (first, second) = self.habits, probes.repeats.tolist()
-        habits.wobble = updated_wobble(habits.wobble, first, second)
+        habits.wobble.add(first, second)
+        habits.doubt = habits.wobble.doubt(run.noise)
         self.here.value = min(first, second) if math.isinf(first + second) else (first + second) / 2
         rises = np.abs(probes.readings[np.isfinite(probes.readings)] - self.here.value)
         if len(rises):
-            signal, needed = float(rises.mean()), _CLEAR * (habits.wobble or 0.0)
+            signal, needed = float(rises.mean()), habits.doubt
             change = min(max(math.sqrt(needed / signal), 0.5), 3.0) if signal else 3.0
             habits.width = min(max(habits.width * change, _NARROWEST_UNDER_DRIFT), _WIDEST)
 
@@ -232,7 +234,7 @@ class GradientDescent:
         habits, gain = self.habits, self.here.value - result.value
         promised = float(self.slopes @ (self.here.point - result.point))
         length = habits.rate * float(np.linalg.norm(self.slopes))
-        drowned = max(promised, -gain) < _CLEAR * (habits.wobble or 0.0)
+        drowned = max(promised, -gain) < habits.doubt
         if result.failed:
             stretch = 0.3
         elif drowned or promised <= 0:
@@ -248,7 +250,7 @@ class GradientDescent:
             self._reward_axes()
         else:
             done = stretch * length < habits.width or stretch >= 1 or (gained and self.tries > 1)
-        if done or drowned or (habits.wobble is not None and self.tries > 2):
+        if done or drowned or ((run.noisy or run.drift) and self.tries > 2):
             self._move_on(run)
         else:
             self._step(run)

@@ -5,6 +5,22 @@ ravine. The next X lies a ravine step further along the line through the last tw
 
 Phases: ENTERING is the descent from X₀. FOLLOWING is a descent after a ravine step. COMPARING,
 under noise or drift only, reads the new floor point and the old one afresh, side by side.
+
+Under drift the floor is kept as heights above a point that is read again after every descent. The
+faster the function changes, the less two floor points can be told apart, and the longer the step
+grows: as the paper says, the method turns into `multistart`, and then into blind search.
+
+Departures from the paper:
+- A step's gain is compared with the descent's height above the lowest floor point, plus the last
+  progress along the floor. The paper's share of the value would depend on an added constant.
+- Criterion (2) counts descents and not trials, and its level C is the lowest floor point. A descent
+  that only undoes the ravine step counts as above the level.
+- X₁ is drawn around A₀ and not X₀, so that the first ravine step has the same length as the others.
+- A floor of two or three dimensions needs steering, which the line through two points lacks. After
+  a descent that ends above C, the next step leaves from the lowest point, down the slope that the
+  latest floor points show.
+- A ravine that is used up is left for a random point. Under noise or drift the search stays, and
+  now and then makes one long step, in case another well is deeper.
 """
 
 from __future__ import annotations
@@ -28,7 +44,6 @@ _FINEST, _FINEST_OFF_RECORD, _FINEST_UNSTEADY = 1e-8, 1e-3, 1e-3  # ravine steps
 _TUNING = 1.2  # how strongly one descent changes the logarithm of the ravine step
 _LEAST_ADVANCE = 0.25  # of the ravine step: a descent that undoes more found no ravine
 _LOOK_AROUND = 12  # under noise or drift, one step in so many has the full length
-_MARGIN = 1.0
 
 
 class Phase(enum.Enum):
@@ -63,7 +78,7 @@ class Ravine(Method[RavineState]):
     partial: int = attrs.field(default=PARTIAL, validator=[instance_of(int), ge(1)])
     rule: str = attrs.field(default=RULES[0], validator=in_(RULES))
     roughness: float = attrs.field(default=0.1, validator=[gt(0), lt(1)])
-    share_above: float = attrs.field(default=0.6, validator=[gt(0), lt(1)])
+    share_above: float = attrs.field(default=0.4, validator=[gt(0), lt(1)])
 
     def start(self, run: Run) -> RavineState:
         descent = GradientDescent.at(run.start, self.step, self.partial, self.rule)
@@ -76,9 +91,8 @@ class Ravine(Method[RavineState]):
         descent = state.descent
         if state.pair is not None:
             if state.pair.tell(result) and state.pair.complete:
-                new, old = state.pair.values.tolist()
+                new, state.floor.level = state.pair.values.tolist()
                 state.pair = None
-                state.floor.revalue(old)
                 self._land(state, new, run)
         elif not descent.tell(result, run):
             if result.value < state.record:
@@ -103,21 +117,23 @@ class Ravine(Method[RavineState]):
         descent, floor = state.descent, state.floor
         if state.phase is Phase.ENTERING:
             return max(descent.first_value - descent.here.value, 0.0)
-        return abs(descent.here.value - floor.level) + _MARGIN * floor.progress
+        return abs(descent.here.value - floor.level) + floor.progress
 
     def _land(self, state: RavineState, value: float, run: Run) -> None:
         """Take in the end of a descent, and make the next ravine step."""
         floor, point, unsteady = state.floor, state.descent.here.point, run.noisy or run.drift
         if state.phase is not Phase.ENTERING:
             came_back = np.linalg.norm(point - floor.lowest) < _LEAST_ADVANCE * state.step
-            above = bool(value >= floor.level or came_back)  # Ψ of (2)
+            level = floor.level + state.descent.habits.doubt
+            above = bool(value >= level or came_back)  # Ψ of (2)
             state.step = min(state.step * math.exp(_TUNING * (self.share_above - above)), _LONGEST)
         floor.add(point, value)
         state.steps += 1
         if unsteady:
             state.step = max(state.step, _FINEST_UNSTEADY)
         finest = _FINEST if floor.level <= state.record else _FINEST_OFF_RECORD
-        if floor.level == math.inf or state.step < finest:
+        used_up = state.step < finest and not unsteady
+        if used_up or floor.level == math.inf:
             anywhere = run.rng.random(run.dimension)
             state.descent = GradientDescent.at(anywhere, self.step, self.partial, self.rule)
             state.phase, state.floor = Phase.ENTERING, Floor.empty(run.dimension)

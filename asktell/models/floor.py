@@ -9,10 +9,10 @@ import numpy as np
 
 from asktell.models.arrays import Array
 
-_KEPT = 8
-_SCATTER = 0.2
-_RIDGE = 0.01
-_MODE = 1
+_KEPT = 6
+_SCATTER, _MOST_SCATTER = 0.2, 0.6  # the random part of a heading, for each miss and in all
+_NEAR = 3.0  # ravine steps: a point so far away has half the weight in the fit
+_RIDGE = 0.003
 
 
 def _unit(vector: Array) -> Array:
@@ -23,18 +23,14 @@ def _unit(vector: Array) -> Array:
 class Floor:
     lowest: Array
     others: Array  # oldest first
-    heights: Array  # of the others, above the lowest
+    heights: Array  # of the others above the lowest, so they outlast a drifting baseline
     level: float = math.inf  # the value at the lowest point
-    progress: float = 0.0
+    progress: float = 0.0  # the last fall of the level, halved for each miss since
     misses: int = 0  # points in a row that were not the lowest
 
     @classmethod
     def empty(cls, dimension: int) -> Floor:
         return cls(np.zeros(dimension), np.zeros((0, dimension)), np.zeros(0))
-
-    def revalue(self, level: float) -> None:
-        """Take a fresh reading of the lowest point. The others keep their heights above it."""
-        self.level = level
 
     def add(self, point: Array, value: float) -> None:
         height = value - self.level
@@ -47,23 +43,20 @@ class Floor:
             self.heights = np.append(self.heights[1 - _KEPT :] - min(height, 0), abs(height))
 
     def heading(self, step: float, rng: np.random.Generator) -> Array:
-        """The direction of the next ravine step."""
-        anyway = _unit(rng.standard_normal(len(self.lowest)))
-        if not len(self.others):
-            return anyway
+        """The direction of the next ravine step from the lowest point."""
+        at_random = _unit(rng.standard_normal(len(self.lowest)))
         offsets = self.others - self.lowest
-        onward = -_unit(offsets[-1])
-        if not self.misses and _MODE < 2:
-            return onward
-        distances = np.maximum(np.linalg.norm(offsets, axis=1), 1e-300)
-        rays = offsets / distances[:, None]
-        if _MODE == 0:
-            if self.misses % 2 == 0:
-                return onward
-            side = _unit(rng.standard_normal(len(rays)) @ rays) + _SCATTER * anyway
-            return _unit(side - (side @ onward) * onward)
-        weights = 1 / (1 + distances / (3 * step))
-        design = weights[:, None] * np.column_stack([rays, distances / step])
-        slopes = weights * self.heights / distances
-        fit = design.T @ np.linalg.solve(design @ design.T + _RIDGE * np.eye(len(rays)), slopes)
-        return _unit(-_unit(fit[:-1]) + _SCATTER * min(self.misses, 3) * anyway)
+        distances = np.linalg.norm(offsets, axis=1)
+        if not len(distances) or not distances[-1]:
+            return at_random
+        if not self.misses:
+            return _unit(-offsets[-1])
+        # height = slope·offset + c·distance², with the shortest slope: it lies along the floor.
+        weights = np.where(distances > 0, 1 / (1 + distances / (_NEAR * step)), 0.0)
+        distances = np.where(distances > 0, distances, 1.0)
+        design = weights[:, None] * np.column_stack(
+            [offsets / distances[:, None], distances / step]
+        )
+        gram = design @ design.T + _RIDGE * np.eye(len(design))
+        slope = (design.T @ np.linalg.solve(gram, weights * self.heights / distances))[:-1]
+        return _unit(min(_SCATTER * self.misses, _MOST_SCATTER) * at_random - _unit(slope))
