@@ -9,7 +9,12 @@ from typing import Any, ClassVar
 
 import attrs
 
+from asktell.loop import Halt
 from asktell.parameters import Parameter
+
+__all__ = ["UNNAMED", "Context", "Halt", "Outcome", "Simulator"]
+
+UNNAMED = "value"  # the objective's name where the study gives none
 
 
 @attrs.frozen
@@ -21,6 +26,7 @@ class Context:
     objective: str
     constraints: tuple[str, ...] = ()
     patterns: Mapping[str, str] = attrs.field(factory=dict)  # reading -> regular expression
+    max_step: Mapping[str, float] = attrs.field(factory=dict)
 
     @property
     def readings(self) -> tuple[str, ...]:
@@ -54,7 +60,7 @@ class Simulator(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, params: dict[str, Any], trial: int) -> Outcome:
-        """Measure one point. An exception is a failed trial too."""
+        """Measure one point. An exception is a failed trial too, but Halt stops the run."""
 
     def placed(self, work: Path | None) -> Simulator:
         """A copy that makes its trial folders in `work`, or, for None, on another machine."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,11 @@ if TYPE_CHECKING:
 MOST_WORKERS = 10_000
 FIRST_ERRORS = 8  # with no result yet, this many mean a broken set-up rather than a bad region
 FIRST_FAILURES = 50  # a NaN is usually returned on purpose, so it gets more patience
-_TICK_SECONDS = 0.5
+_TICK_SECONDS = 0.2
+
+
+class Halt(AskTellError):
+    """Raised by a task to stop the run. Its trial stays pending: the point is not at fault."""
 
 
 class Loop:
@@ -56,14 +61,10 @@ class Loop:
         """Called once a trial is told or failed."""
 
     def tick(self) -> None:
-        """Called now and then while workers run."""
+        """Called now and then while workers run. It may stop the loop with KeyboardInterrupt."""
 
-    def waiting(self) -> contextlib.AbstractContextManager[Any]:
-        """Surrounds the stretches in which an interruption does no harm."""
-        return contextlib.nullcontext()
-
-    def fail(self, trial: Trial, reason: object) -> None:
-        self.optimizer.fail(trial, reason)
+    def fail(self, trial: Trial, reason: object, t: float | None = None) -> None:
+        self.optimizer.fail(trial, reason, t=t)
         self._errors += 1
         if self._first_error is None and isinstance(reason, BaseException):
             self._first_error = reason
@@ -107,8 +108,9 @@ class Loop:
         while (trial := self._next()) is not None:
             task = self.task(trial)
             try:
-                with self.waiting():
-                    returned = task()
+                returned = task()
+            except Halt:
+                raise
             except Exception as error:
                 self._end(trial, None, error)
             else:
@@ -122,11 +124,11 @@ class Loop:
             self._own_pools.append(self.executor)
         try:
             while self._fill():
-                with self.waiting():
-                    futures.wait(self.running, _TICK_SECONDS, futures.FIRST_COMPLETED)
-                if broken := self._collect():
-                    self._recover(broken)
+                futures.wait(self.running, _TICK_SECONDS, futures.FIRST_COMPLETED)
+                broken = self._collect()
                 self.tick()
+                if broken is not None:
+                    self._recover(broken)
         except (KeyboardInterrupt, AskTellError):
             self._collect()
             raise
@@ -144,7 +146,8 @@ class Loop:
             if trial is None:
                 break
             try:
-                self.running[self.executor.submit(self.task(trial))] = trial
+                future = self.executor.submit(_call, self.task(trial), os.urandom(8).hex())
+                self.running[future] = trial
             except futures.BrokenExecutor as error:
                 self._recover(error, unstarted=trial)
             except RuntimeError as error:
@@ -155,12 +158,11 @@ class Loop:
         """Record what has finished. What the executor itself dropped stays, and says why."""
         from concurrent import futures
 
+        blameless = (futures.BrokenExecutor, futures.CancelledError, KeyboardInterrupt, Halt)
         broken: BaseException | None = None
         for future in [future for future in self.running if future.done()]:
             error = futures.CancelledError() if future.cancelled() else future.exception()
-            if isinstance(
-                error, futures.BrokenExecutor | futures.CancelledError | KeyboardInterrupt
-            ):
+            if isinstance(error, blameless):
                 broken = error
             else:
                 self._end(self.running.pop(future), None if error else future.result(), error)
@@ -170,7 +172,7 @@ class Loop:
         """Replace a process pool, which the death of one worker breaks for all."""
         from concurrent import futures
 
-        if isinstance(error, KeyboardInterrupt):
+        if isinstance(error, KeyboardInterrupt | Halt):
             raise error
         old: Any = self.executor
         died = isinstance(error, futures.BrokenExecutor)
@@ -216,13 +218,19 @@ class Loop:
         return "\n".join(lines)
 
 
+def _call(task: Callable[[], Any], unique: str) -> Any:
+    """Dask runs equal submits only once, yet under noise a point is measured again on purpose."""
+    return task()
+
+
 def checked_workers(workers: object) -> int | None:
     return None if workers is None else checks.whole(workers, "workers", 1, MOST_WORKERS)
 
 
 class _FunctionLoop(Loop):
-    f: Callable[..., Any]
-    form: str
+    def __init__(self, f: Callable[..., Any], form: str, *common: Any) -> None:
+        super().__init__(*common)
+        self.f, self.form = f, form
 
     def task(self, trial: Trial) -> Callable[[], Any]:
         if self.form == "keywords":
@@ -290,10 +298,8 @@ def minimize(
     if not finite and not any(arguments.get(key) for key in ("budget", "path", "drift")):
         raise InputError("minimize needs a budget of at least 1, or it would never return")
     with Optimizer(checked, method, **arguments) as optimizer:
-        loop = _FunctionLoop(optimizer, executor, workers)
-        loop.f, loop.form = f, form
         try:
-            loop.run()
+            _FunctionLoop(f, form, optimizer, executor, workers).run()
         except (AskTellError, KeyboardInterrupt) as error:
             optimizer.close()  # before leaving the block, where pending trials would be blamed
             vars(error)["optimizer"] = optimizer

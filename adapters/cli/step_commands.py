@@ -1,0 +1,150 @@
+"""One step a process, for MATLAB, LabVIEW or a person: ask and tell."""
+
+from __future__ import annotations
+
+import argparse
+import datetime
+import json
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from asktell import checks
+from asktell.adapters.cli import display
+from asktell.adapters.command import numbers
+from asktell.adapters.command.templates import spelled
+from asktell.adapters.keys import within
+from asktell.adapters.study.loading import load, run_path_of
+from asktell.errors import InputError, SpaceExhausted, did_you_mean
+from asktell.optimizer import Optimizer
+from asktell.parameters import Choice
+from asktell.trial import FAILED, PENDING
+
+NOTHING_TO_ASK = 3  # the exit status
+
+
+def add_commands(commands: Any) -> None:
+    ask = commands.add_parser("ask", help="print the next point to measure, as JSON")
+    ask.add_argument("study", metavar="STUDY")
+    ask.add_argument("--plain", action="store_true", help="the id, then lines name = value")
+    ask.set_defaults(handler=_ask)
+    tell = commands.add_parser(
+        "tell",
+        help="record a result",
+        usage="asktell tell STUDY ID VALUE [NAME=NUMBER ...] [options]\n"
+        "       asktell tell STUDY ID --fail [REASON]",
+    )
+    tell.add_argument("study", metavar="STUDY")
+    tell.add_argument("id", type=int, metavar="ID")
+    tell.add_argument("readings", nargs="*", metavar="VALUE", help="then other readings")
+    tell.add_argument("--fail", nargs="?", const="failed", metavar="REASON", help="no result")
+    tell.add_argument("--time", metavar="T", help="when it was measured: a number, or ISO 8601")
+    pairs = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
+    tell.add_argument("--applied", help="a parameter as it was really set", **pairs)
+    tell.add_argument("--gradient", help="the objective's slope along a parameter", **pairs)
+    tell.add_argument("--replace", action="store_true", help="take back the earlier result")
+    tell.set_defaults(handler=_tell)
+
+
+def _ask(arguments: argparse.Namespace) -> int:
+    with load(arguments.study).open() as optimizer:
+        try:
+            trial = None if optimizer.done else optimizer.ask(outside=True)
+        except SpaceExhausted:
+            trial = None
+        done = optimizer.done
+    if trial is None:
+        why = "the run is finished" if done else "every point left is pending"
+        print(f"Nothing to ask: {why}.", file=sys.stderr)
+        if not arguments.plain:
+            print(json.dumps({"done": done}))
+        return NOTHING_TO_ASK
+    if arguments.plain:
+        print(trial.id, *(f"{k} = {spelled(v)}" for k, v in trial.params.items()), sep="\n")
+    else:
+        print(json.dumps({"id": trial.id, "params": trial.params}))
+    return 0
+
+
+def _pairs(words: list[str], known: Iterable[str]) -> dict[str, str]:
+    """Words NAME=VALUE. A known name may be in any case."""
+    spelling = {name.casefold(): name for name in known} | {name: name for name in known}
+    pairs = {}
+    for word in words:
+        name, equals, value = (part.strip() for part in word.partition("="))
+        if not (name and equals):
+            raise InputError(f"expected NAME=VALUE, not {checks.brief(word.strip())}")
+        name = spelling.get(name) or spelling.get(name.casefold(), name)
+        if name in pairs:
+            raise InputError(f"{name} is given twice")
+        pairs[name] = value
+    return pairs
+
+
+def _numbers(words: list[str], known: Iterable[str], choices: dict[str, Choice]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, text in _pairs(words, known).items():
+        with within(name):
+            if name not in choices:
+                values[name] = numbers.number(text)
+                continue
+            options = {spelled(option): option for option in choices[name].options}
+            if text not in options:
+                raise InputError(f"{text!r} is not an option; {did_you_mean(text, options)}")
+            values[name] = options[text]
+    return values
+
+
+def _time(text: str | None) -> float | None:
+    if text is None:
+        return None
+    try:
+        return numbers.number(text)
+    except InputError:
+        try:
+            return datetime.datetime.fromisoformat(text.strip()).timestamp()
+        except (ValueError, OverflowError):
+            form = "a number or like 2031-05-17T14:30:00"
+            raise InputError(f"--time must be {form}, not {checks.brief(text)}") from None
+
+
+def _record(optimizer: Optimizer, arguments: argparse.Namespace) -> None:
+    words, reason, t = arguments.readings, arguments.fail, _time(arguments.time)
+    if reason is None and [word.lower() for word in words] in (["fail"], ["failed"]):
+        words, reason = [], "failed"
+    if bool(words) == (reason is not None):
+        raise InputError("give either a VALUE or --fail")
+    if reason is not None:
+        optimizer.fail(arguments.id, reason, t=t)
+        return
+    with within("VALUE"):
+        value = numbers.number(words[0])
+    space = optimizer.space
+    choices = {name: kind for name, kind in space.items() if isinstance(kind, Choice)}
+    outputs = _numbers(words[1:], optimizer.constraints, {})
+    applied = _numbers(arguments.applied, space, choices) or None
+    gradient = _numbers(arguments.gradient, space, {}) or None
+    optimizer.tell(arguments.id, value, t=t, outputs=outputs, gradient=gradient, applied=applied)
+
+
+def _tell(arguments: argparse.Namespace) -> None:
+    # The run file alone is opened, so that a slip in the study cannot hold up a result.
+    with Optimizer.open(run_path_of(arguments.study)) as optimizer:
+        trial = next((trial for trial in optimizer.trials if trial.id == arguments.id), None)
+        try:
+            if arguments.replace and trial is not None and trial.status != PENDING:
+                rehearsal = Optimizer.loads(optimizer.dumps())  # a bad new result keeps the old
+                rehearsal.retract(trial.id)
+                _record(rehearsal, arguments)
+                optimizer.retract(trial)
+            _record(optimizer, arguments)
+        except InputError as error:
+            message = str(error).replace("retract it first", "add --replace to correct it")
+            if "tell it with outputs=" in message:
+                pairs = " ".join(f"{name}=NUMBER" for name in optimizer.constraints)
+                message = f"{message.partition('tell it with')[0]}after the value, give {pairs}"
+            raise InputError(message) from None
+        assert trial is not None
+        result = f"failed: {display.cause(trial)}" if trial.status == FAILED else trial.value
+        budget = f" of {optimizer.budget}" if optimizer.budget else ""
+        print(f"Trial {trial.id} recorded ({result}); {optimizer.ended}{budget} done.")

@@ -1,0 +1,121 @@
+"""Text with `{{name}}` in it, and the files that a trial's folder starts with."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from asktell.adapters import text
+from asktell.errors import InputError, did_you_mean
+
+LARGEST_INPUT = 64 * text.MEGABYTE  # all of a study's templates and files together
+MOST_INPUTS = 10_000
+_FIELD = re.compile(r"\{\{([^{}\n]{1,200})\}\}")
+_NAME = re.compile(r"[^\W\d][\w.-]*")
+_FORMAT = re.compile(r"[<>]?[-+ ]?#?[0-9]{0,3}(\.[0-9]{1,2})?[deEfgGs]?")
+
+
+def spelled(value: Any) -> str:
+    """A value as text that reads back exactly."""
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def fill(template: str, values: Mapping[str, Any]) -> str:
+    """One pass, so a value is never read as a template. Braces around no name stay as they are."""
+
+    def filled(field: re.Match[str]) -> str:
+        if (name := field[1].strip()) in values:
+            return spelled(values[name])
+        name, _, form = (part.strip() for part in name.partition(":"))
+        if not _FORMAT.fullmatch(form) or not (name in values or _NAME.fullmatch(name)):
+            return field[0]
+        if name not in values:
+            line = template.count("\n", 0, field.start()) + 1
+            place = f"line {line}: " if "\n" in template else ""
+            raise InputError(f"{place}{field[0]} is no parameter; {did_you_mean(name, values)}")
+        try:
+            return format(values[name], form)
+        except (ValueError, TypeError):
+            raise InputError(f"{field[0]}: that format does not fit {values[name]!r}") from None
+
+    return _FIELD.sub(filled, template)
+
+
+def names_in(template: str) -> set[str]:
+    fields = [field.strip() for field in _FIELD.findall(template)]
+    return {*fields, *(field.partition(":")[0].strip() for field in fields)}
+
+
+@attrs.frozen
+class Input:
+    """A file held in memory, so that an edit cannot reach a running study and it can travel."""
+
+    name: str  # relative, with forward slashes
+    data: bytes = attrs.field(repr=False)
+    executable: bool
+
+    @property
+    def template(self) -> str:
+        """Bytes of a legacy code page pass through as they are. UTF-16 becomes UTF-8."""
+        if text.unicode_encoding(self.data) not in (None, "utf-8"):
+            return text.decode(self.data).text
+        data = self.data
+        while data.startswith(codecs.BOM_UTF8):
+            data = data.removeprefix(codecs.BOM_UTF8)
+        return data.decode(errors="surrogateescape")
+
+    def filled(self, values: Mapping[str, Any]) -> Input:
+        data = fill(self.template, values).encode(errors="surrogateescape")
+        return attrs.evolve(self, data=data)
+
+    def write(self, folder: Path) -> None:
+        path = folder / self.name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(self.data)
+        if self.executable:
+            path.chmod(0o755)
+
+
+def inner_path(name: str) -> str | None:
+    """The path tidied, if it stays inside the folder it starts from."""
+    tidy = os.path.normpath(name).replace(os.sep, "/")
+    outside = Path(tidy).anchor or tidy == "." or tidy.partition("/")[0] == ".."
+    return None if outside else tidy
+
+
+def gather(folder: Path, names: list[str], room: int = LARGEST_INPUT) -> list[Input]:
+    """Files and whole folders. One from outside `folder` goes by its last name alone."""
+    inputs: list[Input] = []
+    for name in names:
+        name = re.sub(r"^\{\{ *here *\}\}/", "", name)
+        source = Path(os.path.normpath(folder / name))
+        if folder.is_relative_to(source):
+            raise InputError(f"{name} holds the study itself; list the files that a trial needs")
+        target = inner_path(name) or source.name
+        members = [source]
+        if os.path.isdir(source):
+            members = [Path(top, file) for top, _, files in os.walk(source) for file in files]
+        if len(inputs) + len(members) > MOST_INPUTS:
+            raise InputError(f"{name} is past the limit of {MOST_INPUTS} files")
+        for member in sorted(members):
+            if not os.path.lexists(member) and os.path.isdir(member.parent):
+                hint = did_you_mean(member.name, os.listdir(member.parent))
+                raise InputError(
+                    f"there is no file {member}" + f"; {hint}" * hint.startswith("did")
+                )
+            if os.path.isfile(member) and os.path.getsize(member) > room:
+                raise InputError(
+                    f"{name} is past the limit of {LARGEST_INPUT // text.MEGABYTE} MB for a "
+                    "trial's files; let the simulator read it in place, from {{here}}"
+                )
+            data = text.read_bytes(member, room, "the file")
+            room -= len(data)
+            inner = Path(target, member.relative_to(source)).as_posix()
+            inputs.append(Input(inner, data, os.access(member, os.X_OK)))
+    return inputs

@@ -1,0 +1,100 @@
+"""Ending a process and all that it started.
+
+Run as a script, this is the guard: it is told of each simulator on standard input, and ends those
+still running when the input closes, as it does even if their owner is killed outright. So it
+imports only the standard library.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import sys
+import time
+
+_GRACE_SECONDS = 1.0  # to give back a licence, or for mpirun to end its remote ranks
+_KILL_SECONDS = 5.0
+
+
+def _processes() -> dict[int, tuple[int, int]]:
+    """Each live process's parent and session."""
+    table = {}
+    if os.path.exists("/proc/self/stat"):
+        for name in filter(str.isdigit, os.listdir("/proc")):
+            with contextlib.suppress(OSError, ValueError), open(f"/proc/{name}/stat", "rb") as file:
+                state, parent, _, session = file.read().rpartition(b")")[2].split()[:4]
+                if state != b"Z":
+                    table[int(name)] = int(parent), int(session)
+        return table
+    import subprocess
+
+    command = ["ps", "-A", "-o", "pid=", "-o", "ppid=", "-o", "stat="]
+    for line in subprocess.run(command, capture_output=True).stdout.splitlines():
+        with contextlib.suppress(OSError, ValueError):
+            pid, parent, state = line.split()
+            if not state.startswith(b"Z"):
+                table[int(pid)] = int(parent), os.getsid(int(pid))
+    return table
+
+
+def _writes_to(pid: int, output: str) -> bool:
+    try:
+        return os.readlink(f"/proc/{pid}/fd/1") == output
+    except OSError:
+        return False
+
+
+def _members(sessions: set[int], output: str) -> set[int]:
+    """Whoever is in these sessions, descends from one who is, or writes the trial's output."""
+    table = _processes()
+    members = {pid for pid in table if _writes_to(pid, output)}
+    while True:
+        sessions |= {table[pid][1] for pid in members}
+        sessions -= {0, os.getsid(0)}
+        found = {
+            pid for pid, (up, session) in table.items() if up in members or session in sessions
+        }
+        if found <= members:
+            return members
+        members |= found
+
+
+def end_tree(leader: int | None, output: str) -> None:
+    """`leader` heads its own session, and the real path `output` is its standard output."""
+    if sys.platform == "win32":
+        import subprocess
+
+        subprocess.run(["taskkill", "/T", "/F", "/PID", str(leader)], capture_output=True)
+        return
+    sessions = set() if leader is None else {leader}
+    began = time.monotonic()
+    asked: set[int] = set()
+    while (members := _members(sessions, output)) and time.monotonic() < began + _KILL_SECONDS:
+        patient = time.monotonic() < began + _GRACE_SECONDS
+        for pid in members - asked if patient else members:
+            with contextlib.suppress(OSError):
+                os.kill(pid, signal.SIGTERM if patient else signal.SIGKILL)
+        asked |= members
+        time.sleep(0.01)
+
+
+def _guard() -> None:
+    """Each line is a path in hex, and its leader: ? before it starts, - once it has ended."""
+    os.chdir("/")
+    running: dict[str, str] = {}
+    for line in sys.stdin:
+        output, leader = line.split()
+        running[output] = leader
+        if leader == "-":
+            del running[output]
+    if running:
+        import threading
+
+        for output, leader in running.items():
+            arguments = None if leader == "?" else int(leader), os.fsdecode(bytes.fromhex(output))
+            threading.Thread(target=end_tree, args=arguments).start()
+
+
+if __name__ == "__main__":
+    _guard()

@@ -1,0 +1,1 @@
+"""The files that `asktell demo` and `asktell init` copy."""

@@ -1,0 +1,164 @@
+"""Fuzz the readers of studies, templates, simulator output and Dakota results.
+
+    python -m benchmarks.fuzz_studies [--seconds 120] [--seed 0] [TARGET ...]
+
+Every input must give a result or asktell's own error. The slowest input and the peak memory show.
+"""
+
+import argparse
+import math
+import random
+import re
+import resource
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+from asktell import AskTellError, Real
+from asktell.adapters import text
+from asktell.adapters.command import dakota, readings, templates
+from asktell.adapters.simulator import Context
+from asktell.adapters.study import loading
+
+STUDY = b"""budget = 80
+method = { name = "blind" }
+seed = 3
+workers = 2
+noise = 0.1
+drift = false
+[parameters]
+R = { low = 10, high = 1e4, log = true, start = 100, max_step = 50 }
+n = { low = 1, high = 9, integer = true, step = 2 }
+mode = { choices = ["a", 2, true], start = "a" }
+[objective]
+name = "miss"
+goal = "maximize"
+[constraints]
+ripple = { min = 0, max = 0.5 }
+[simulator]
+command = ["sim", "{{R:.3e}}", "{{here}}/deck"]
+templates = ["deck"]
+files = []
+timeout = 30
+retries = 1
+keep = ["best"]
+"""
+STUDIES = [
+    STUDY,
+    STUDY + b'dakota = { responses = ["miss", "ripple"], gradients = true }\n',
+    STUDY.replace(b'goal = "maximize"', rb"pattern = 'm: (\S+)'") + b'output = "out/r.txt"\n',
+]
+OUTPUTS = [
+    b"Circuit: x\nmiss = 1.5e-3 at= 2\nRIPPLE = 0.5771964-104, n = 3\ngradient.a = 1D0\n",
+    b'log\n{\n "miss": 1.5, "ripple": [2], "gradient": [1, 2], "x": {"y": "3 V"}\n}\n',
+]
+PIECES = [
+    *rb"""nan inf -inf 0 -1 1e308 1e-320 -0.0 0.5 true "" "x" [] {} [[1]] {a=1} 1979-05-27 07:32:00
+    "{{" "}}" {{R}} {{n:d}} {{mode:f}} {{R:999.99f}} ".." "/" "." "\u0000" "(" "a{99999999999}" [ ]
+    { } = , . " ' \ # - + e D * fail null 99999999999999999999999999 {" [[ ]] """.split(),
+    *[
+        b"\n",
+        b"\r",
+        b" ",
+        b"\0",
+        b"\xff\xfe",
+        b"\xef\xbb\xbf",
+        b"\xc2\xa0",
+        b"\x1b[",
+        b"a.",
+        b"a=1,",
+    ],
+    b'"\\ud800"',
+]
+CONTEXT = Context(Path(), {"a": Real(0, 1), "b": Real(0, 1)}, "miss", ("ripple",))
+DRIVER = dakota.Dakota("miss", ("miss", "ripple"), {"a": 1, "b": 2}, True, (), "driver")
+
+
+def mangled(data, rng):
+    for _ in range(rng.choice([1, 1, 1, 2, 5])):
+        start = rng.randrange(len(data) + 1)
+        end, piece = start + rng.choice([0, 1, 4, 30]), rng.choice(PIECES)
+        kind = rng.random()
+        if kind < 0.6 and (
+            words := list(re.finditer(rb"(?<=[=:] )(\[.*?\]|[^\s,]+)", data[:3000]))
+        ):
+            start, end = rng.choice(words).span()
+        elif kind < 0.7:
+            piece = rng.randbytes(rng.randrange(4))
+        elif kind < 0.8:
+            piece = data[rng.randrange(len(data) + 1) :][:40]
+        if rng.random() < 0.02:
+            piece *= rng.choice([100, 20_000])
+        data = data[:start] + piece + data[end:]
+    return data
+
+
+def sound(outcome):
+    if outcome.failure is None:
+        assert all(type(outcome.readings[name]) is float for name in CONTEXT.readings)
+    return outcome.failure is None
+
+
+def study(rng, folder):
+    (folder / "deck").write_bytes(b"R1 {{R}} {{n}} {{mode}}\n")
+    (folder / "fuzz.toml").write_bytes(mangled(rng.choice(STUDIES), rng))
+    return loading.load(folder / "fuzz.toml").simulator() is not None
+
+
+def template(rng, folder):
+    data = mangled(b"R1 = {{R}} {{ n:4d }} {{{mode}}} {{1,2},{3}} \xb5\r\n", rng)
+    return templates.Input("deck", data, False).filled({"R": 1.5, "n": 2, "mode": "a"}) is not None
+
+
+def output(rng, folder):
+    outcome = readings.read(text.decode(mangled(rng.choice(OUTPUTS), rng)).text, CONTEXT)
+    assert outcome.failure or math.isfinite(outcome.readings["miss"])
+    return sound(outcome)
+
+
+def results(rng, folder):
+    data = mangled(b"1.5 miss\n2D0\n[ 1 2 ]\n[3 4]\n[[ 1 0\n 0 1 ]]\n", rng)
+    return sound(DRIVER.results(text.decode(data).text))
+
+
+TARGETS = {target.__name__: target for target in (study, template, output, results)}
+
+
+def attempt(target, rng, folder):
+    """Whether one mangled input was accepted. Anything but our own error passes through."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return TARGETS[target](rng, folder)
+        except AskTellError:
+            return False
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("targets", nargs="*", default=list(TARGETS))
+    parser.add_argument("--seconds", type=float, default=120, help="of CPU for each target")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    for target in arguments.targets:
+        count, accepted, slowest = 0, 0, (0.0, "")
+        deadline = time.process_time() + arguments.seconds
+        with tempfile.TemporaryDirectory() as folder:
+            while (began := time.process_time()) < deadline:
+                case = f"{arguments.seed}/{count}"
+                try:
+                    accepted += attempt(target, random.Random(case), Path(folder))
+                except Exception as error:
+                    error.add_note(f"{target}, with random.Random({case!r})")
+                    raise
+                count, slowest = count + 1, max(slowest, (time.process_time() - began, case))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(
+            f"{target}: {count} inputs, {accepted} accepted, no crash; "
+            f"slowest {slowest[0]:.2f} s (case {slowest[1]}); peak {peak:.0f} MB",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
