@@ -78,7 +78,7 @@ class Habits:
 class GradientDescent:
     here: Reading
     habits: Habits
-    length: float  # of the last step
+    lengths: list[float]  # of the latest steps
     trial: Batch  # the first point, then each step
     slopes: Array
     phase: Phase = Phase.MEASURING
@@ -96,7 +96,7 @@ class GradientDescent:
         """A descent whose first step has this length."""
         uniform = np.full(len(point), 1 / len(point))
         habits = Habits(min(partial, len(point)), rule, uniform, _PROBE_SHARE * length)
-        return cls(Reading(point.copy(), math.inf), habits, length, Batch.of(point), 0 * uniform)
+        return cls(Reading(point.copy(), math.inf), habits, [length], Batch.of(point), 0 * uniform)
 
     def again(self, point: Array, length: float) -> GradientDescent:
         """A new descent on the same function, with this one's habits."""
@@ -108,6 +108,11 @@ class GradientDescent:
     @property
     def ended(self) -> bool:
         return self.phase is Phase.ENDED
+
+    @property
+    def size(self) -> float:
+        """The longest of the latest steps, since a short one may be followed by a long one."""
+        return 0.0 if self.ended else max(self.lengths)
 
     def is_spent(self, least_gain: float) -> bool:
         """Whether a rough descent should stop, since its steps now gain no more than this."""
@@ -151,14 +156,15 @@ class GradientDescent:
         stepped = lowest is not None and (self.trial.reached[0] == lowest.point).all()
         moves = gain > (0.0 if stepped else habits.doubt)
         if lowest is not None and moves:
-            self.length = float(np.linalg.norm(lowest.point - self.here.point)) or self.length
+            length = float(np.linalg.norm(lowest.point - self.here.point))
+            self.lengths = [*self.lengths[-self._sweep :], length or self.lengths[-1]]
             self.here = lowest
         if counts:
             self.gains = [*self.gains, gain if moves else 0.0][-self._sweep :]
         if counts and not unsteady:
-            self._narrow(progress=moves and self.length > 1.5 * habits.width)
+            self._narrow(progress=moves and self.lengths[-1] > 1.5 * habits.width)
         self.lowest, self.tries = None, 0
-        stuck = self.setbacks > len(_RETRIES) * self._sweep or self.length < _SHORTEST
+        stuck = self.setbacks > len(_RETRIES) * self._sweep or self.lengths[-1] < _SHORTEST
         if self.here.value == math.inf or (stuck and not unsteady):
             self.phase, self.probes = Phase.ENDED, None
         else:
@@ -167,7 +173,7 @@ class GradientDescent:
     def _narrow(self, progress: bool) -> None:
         habits = self.habits
         if progress:
-            self.setbacks, habits.width = 0, min(_PROBE_SHARE * self.length, 3 * habits.width)
+            self.setbacks, habits.width = 0, min(_PROBE_SHARE * self.lengths[-1], 3 * habits.width)
         else:
             habits.width = min(habits.width * _RETRIES[self.setbacks % len(_RETRIES)], _WIDEST)
             self.setbacks += 1
@@ -210,7 +216,7 @@ class GradientDescent:
             self._move_on(run)
             return
         length = max(habits.rate * norm, habits.width * (0.1 if len(probes.repeats) else 2))
-        habits.rate = min(length if habits.rate else self.length, _LONGEST) / norm
+        habits.rate = min(length if habits.rate else self.lengths[-1], _LONGEST) / norm
         self._step(run)
 
     def _allow_for_wobble(self, probes: Probes, run: Run) -> None:

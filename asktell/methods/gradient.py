@@ -58,4 +58,4 @@ class Gradient(Method[GradientState]):
 
     def describe(self, state: GradientState, run: Run) -> str:
         origin = "a random point, since the last descent ended" if state.restarts else "the start"
-        return f"descending the gradient from {origin}; the step is {state.descent.length:.2g}"
+        return f"descending the gradient from {origin}; the step is {state.descent.size:.2g}"
