@@ -49,10 +49,13 @@ class Table:
         if key not in self:
             return None
         text = checks.label(self.entries[key], self.where(key))
-        if options is not None and text not in (options := list(options)):
-            hint = did_you_mean(text, options)
-            raise InputError(f"{self.where(key)} cannot be {checks.brief(text)}; {hint}")
-        return text
+        if options is None or text in (options := list(options)):
+            return text
+        for option in options:
+            if option.casefold() == text.strip().casefold():
+                return option
+        hint = did_you_mean(text, options)
+        raise InputError(f"{self.where(key)} cannot be {checks.brief(text)}; {hint}")
 
     def texts(self, key: str) -> list[str]:
         """A list of text. One text stands for a list of one, and nothing for an empty list."""
@@ -60,21 +63,29 @@ class Table:
         entries = given if isinstance(given, list) else [given]
         return [checks.label(entry, f"each of {self.where(key)}") for entry in entries]
 
+    def _unquoted(self, key: str) -> Any:
+        given = self.entries[key]
+        if isinstance(given, str):
+            for kind in (int, float):
+                with contextlib.suppress(ValueError):
+                    return kind(given)
+        return given
+
     def number(self, key: str, least: float = -math.inf) -> float | None:
         if key not in self:
             return None
-        number = checks.finite(self.entries[key], self.where(key))
+        number = checks.finite(self._unquoted(key), self.where(key))
         if number < least:
             raise InputError(f"{self.where(key)} must be at least {least:g}, not {number:g}")
         return number
 
     def positive(self, key: str) -> float | None:
-        return checks.positive(self.entries[key], self.where(key)) if key in self else None
+        return checks.positive(self._unquoted(key), self.where(key)) if key in self else None
 
     def whole(self, key: str, least: int = 0, most: int = 2**53) -> int | None:
         if key not in self:
             return None
-        return checks.whole(self.entries[key], self.where(key), least, most)
+        return checks.whole(self._unquoted(key), self.where(key), least, most)
 
     def flag(self, key: str) -> bool | None:
         given = self.entries.get(key)

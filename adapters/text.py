@@ -22,7 +22,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
 class Decoded(NamedTuple):
     text: str  # without byte-order marks; line ends are as they were
     encoding: str
-    guessed: bool  # a legacy code page, taken as Windows-1252: letters beyond ASCII may be wrong
+    guessed: bool  # not valid Unicode, so letters beyond ASCII may be wrong
 
 
 def unicode_encoding(head: bytes) -> str | None:
@@ -47,11 +47,20 @@ def decode(data: bytes, encoding: str | None = None) -> Decoded:
         chosen = shown or encoding or "utf-8"
         text = data.decode(chosen, "replace" if shown or encoding else "strict")
     except UnicodeDecodeError:
-        return Decoded(data.decode("cp1252", "replace"), "cp1252", guessed=True)
+        return _guess(data)
     except (LookupError, ValueError):
         raise InputError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or cp1251") from None
     # Marks also stand inside files that were joined, and DOS ends a file with Ctrl-Z.
     return Decoded(text.replace("\ufeff", "").removesuffix("\x1a"), chosen, guessed=False)
+
+
+def _guess(data: bytes) -> Decoded:
+    """A legacy code page, unless it is UTF-8 with a few stray bytes."""
+    text = data.decode(errors="replace")
+    strays = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * strays:
+        return Decoded(text, "utf-8", guessed=True)
+    return Decoded(data.decode("cp1252", "replace"), "cp1252", guessed=True)
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int, what: str) -> bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import signal
 import subprocess
@@ -11,6 +12,7 @@ import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import IO
 
 from asktell.adapters.command import tree
 from asktell.adapters.simulator import Halt
@@ -19,6 +21,8 @@ STDOUT, STDERR = "stdout.txt", "stderr.txt"
 STOP = ".asktell-stop"  # this file in a folder interrupts its program, from any process
 MOST_PRINTED = 2**30  # bytes; a program that prints more is ended before it fills the disk
 _SHUTDOWN_SECONDS = 0.5
+_BUSY_SECONDS = 5.0
+_OUT_OF_RESOURCES = (errno.EAGAIN, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 _interrupted: set[str] = set()
 
@@ -79,16 +83,10 @@ def run(argv: Sequence[str], folder: Path, timeout: float | None, owner: str) ->
     try:
         with open(output, "wb") as stdout, open(folder / STDERR, "wb") as stderr:
             try:
-                process = subprocess.Popen(
-                    argv,
-                    cwd=folder,
-                    env={**os.environ, "PWD": str(folder)},
-                    stdin=subprocess.DEVNULL,
-                    stdout=stdout,
-                    stderr=stderr,
-                    start_new_session=True,
-                )
+                process = _start(argv, folder, stdout, stderr)
             except (OSError, ValueError) as error:
+                if getattr(error, "errno", None) in _OUT_OF_RESOURCES:
+                    raise
                 cause = getattr(error, "strerror", None) or error
                 return f"cannot start {os.path.basename(argv[0])}: {cause}"
             try:
@@ -103,6 +101,28 @@ def run(argv: Sequence[str], folder: Path, timeout: float | None, owner: str) ->
                 process.wait()
     finally:
         _guard.tell(output, "-")
+
+
+def _start(
+    argv: Sequence[str], folder: Path, stdout: IO[bytes], stderr: IO[bytes]
+) -> subprocess.Popen[bytes]:
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while True:
+        try:
+            return subprocess.Popen(
+                argv,
+                cwd=folder,
+                env={**os.environ, "PWD": str(folder)},
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                start_new_session=True,
+            )
+        except OSError as error:
+            # Another thread's child may hold a program that was just copied open for a moment.
+            if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)
 
 
 def _watch(

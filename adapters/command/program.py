@@ -19,7 +19,7 @@ import attrs
 from asktell.adapters import text
 from asktell.adapters.command import dakota, processes, readings, templates
 from asktell.adapters.command.templates import Input
-from asktell.adapters.simulator import Context, Outcome, Simulator
+from asktell.adapters.simulator import Context, Halt, Outcome, Simulator
 from asktell.errors import InputError
 
 PARAMS = "params.json"
@@ -83,10 +83,16 @@ class Command(Simulator):
                 (folder / processes.STOP).touch()
 
     def evaluate(self, params: dict[str, Any], trial: int) -> Outcome:
-        if self.work is None:
-            return self._evaluate_away(params, trial)
+        try:
+            if self.work is None:
+                return self._evaluate_away(params, trial)
+            return self._evaluate_here(params, trial, self.work)
+        except OSError as error:  # a full disk, say, which is no fault of the point
+            raise Halt(f"cannot run trial {trial}: {error}") from None
+
+    def _evaluate_here(self, params: dict[str, Any], trial: int, work: Path) -> Outcome:
         # No two attempts share a folder, so one that outlived its run can spoil no other.
-        folder = self.work / f"{trial}-{self.owner}-{os.urandom(4).hex()}"
+        folder = work / f"{trial}-{self.owner}-{os.urandom(4).hex()}"
         folder.mkdir(parents=True)
         try:
             outcome = self._attempt(params, trial, folder, self.context.folder)

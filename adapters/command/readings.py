@@ -28,6 +28,10 @@ _COLOUR = re.compile(r"\x1b\[[0-9;?]{0,30}[a-zA-Z]")
 Found = tuple[int, str, Any]  # where in the text, the name, and text or a JSON value
 
 
+class _Quoted(str):
+    """JSON text: a number only where the study asks for one."""
+
+
 def tidy(text: str) -> str:
     """The text with plain line ends and no terminal colours."""
     return _COLOUR.sub("", text).replace("\r\n", "\n").replace("\r", "\n")
@@ -47,16 +51,16 @@ def _later_pairs(text: str) -> Iterator[Found]:
             yield line.start(), pair[1], pair[2]
 
 
-def _objects(text: str) -> Iterator[Found]:
-    decoder, position, broken = json.JSONDecoder(parse_int=float, strict=False), 0, 0
-    while broken < _MOST_BROKEN_OBJECTS and (opening := _OBJECT.search(text, position)):
+def _objects(text: str, faults: list[str]) -> Iterator[Found]:
+    decoder, position = json.JSONDecoder(parse_int=float, strict=False), 0
+    while len(faults) < _MOST_BROKEN_OBJECTS and (opening := _OBJECT.search(text, position)):
         position = opening.end()
-        if broken and opening[1]:  # perhaps the inside of the broken one
+        if faults and opening[1]:  # perhaps the inside of the broken one
             continue
         try:
             entries, position = decoder.raw_decode(text, opening.end() - 1)
-        except (ValueError, RecursionError):
-            broken += 1
+        except (ValueError, RecursionError) as error:
+            faults.append(str(error))
         else:
             yield from ((position, name, value) for name, value in _flat(entries, "", _DEEPEST))
 
@@ -64,7 +68,7 @@ def _objects(text: str) -> Iterator[Found]:
 def _flat(entries: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
     for key, value in entries.items():
         if not isinstance(value, dict):
-            yield prefix + key.strip(), value
+            yield prefix + key.strip(), _Quoted(value) if isinstance(value, str) else value
         elif depth and len(key) <= 200:
             yield from _flat(value, f"{prefix}{key.strip()}.", depth - 1)
 
@@ -128,7 +132,8 @@ def read(text: str, context: Context, source: str = "the output") -> Outcome:
     """What the study needs of this output, and its other readings; or why that cannot be had."""
     text = tidy(text)
     wanted = [*context.readings, "gradient", *(f"gradient.{name}" for name in context.space)]
-    last = _Last(wanted, heapq.merge(_lines(text), _objects(text), key=lambda found: found[0]))
+    faults: list[str] = []
+    last = _Last(wanted, heapq.merge(_lines(text), _objects(text, faults), key=lambda f: f[0]))
 
     def find(name: str) -> Any:
         if name in context.patterns:
@@ -145,23 +150,25 @@ def read(text: str, context: Context, source: str = "the output") -> Outcome:
         try:
             readings[name] = _number(find(name))
         except KeyError:
-            return Outcome(failure=_missing(name, context, source, list(last.others)))
+            hint = _hint(name, context, list(last.others), faults)
+            return Outcome(failure=f"no reading {name!r} in {source}\n{hint}")
         except InputError as error:
             return Outcome(failure=f"the reading {name!r} is unusable\n{error}")
         if not math.isfinite(readings[name]):
             return Outcome(failure=f"the reading {name!r} is {readings[name]}")
     parameters = {name.casefold() for name in context.space}
     for name, value in last.others.items():
-        if name.casefold() not in parameters:
+        if name.casefold() not in parameters and not isinstance(value, _Quoted):
             with contextlib.suppress(InputError):
                 readings[name] = _number(value)
     return Outcome(readings, gradient=_gradient(last, context))
 
 
-def _missing(name: str, context: Context, source: str, others: list[str]) -> str:
+def _hint(name: str, context: Context, others: list[str], faults: list[str]) -> str:
     if name in context.patterns:
-        return f"no reading {name!r} in {source}\nnothing matches {context.patterns[name]}"
-    hint = f"expected a line `{name} = NUMBER` or a JSON key; for other forms give a pattern"
-    if others and (near := did_you_mean(name, others)).startswith("did"):
-        hint = near
-    return f"no reading {name!r} in {source}\n{hint}"
+        return f"nothing matches {context.patterns[name]}"
+    if faults:
+        return f"its JSON is not valid: {faults[0]}"
+    if (near := did_you_mean(name, others)).startswith("did"):
+        return near
+    return f"expected a line `{name} = NUMBER` or a JSON key; for other forms give a pattern"

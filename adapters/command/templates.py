@@ -72,6 +72,8 @@ class Input:
 
     def filled(self, values: Mapping[str, Any]) -> Input:
         data = fill(self.template, values).encode(errors="surrogateescape")
+        if data.startswith(b"#!"):  # no shell runs a script with Windows line ends
+            data = data.replace(b"\r\n", b"\n")
         return attrs.evolve(self, data=data)
 
     def write(self, folder: Path) -> None:

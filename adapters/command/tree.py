@@ -45,13 +45,12 @@ def _writes_to(pid: int, output: str) -> bool:
         return False
 
 
-def _members(sessions: set[int], output: str) -> set[int]:
-    """Whoever is in these sessions, descends from one who is, or writes the trial's output."""
+def _members(known: set[int], sessions: set[int], output: str) -> set[int]:
+    """Whoever is known, in these sessions or writing the trial's output, and their descendants."""
     table = _processes()
-    members = {pid for pid in table if _writes_to(pid, output)}
+    members = {pid for pid in table if pid in known or _writes_to(pid, output)}
     while True:
-        sessions |= {table[pid][1] for pid in members}
-        sessions -= {0, os.getsid(0)}
+        sessions |= {pid for pid in members if table[pid][1] == pid}  # those that members lead
         found = {
             pid for pid, (up, session) in table.items() if up in members or session in sessions
         }
@@ -70,12 +69,14 @@ def end_tree(leader: int | None, output: str) -> None:
     sessions = set() if leader is None else {leader}
     began = time.monotonic()
     asked: set[int] = set()
-    while (members := _members(sessions, output)) and time.monotonic() < began + _KILL_SECONDS:
+    while members := _members(asked, sessions, output):
         patient = time.monotonic() < began + _GRACE_SECONDS
         for pid in members - asked if patient else members:
             with contextlib.suppress(OSError):
                 os.kill(pid, signal.SIGTERM if patient else signal.SIGKILL)
         asked |= members
+        if not patient and time.monotonic() > began + _KILL_SECONDS:
+            return  # another user's, or stuck in the kernel
         time.sleep(0.01)
 
 

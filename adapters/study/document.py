@@ -38,7 +38,7 @@ def read(path: Path) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if decoded.guessed and not repr(document).isascii():
-        message = f"{path} is not UTF-8, and is read as Windows-1252; save it as UTF-8 to be sure"
+        message = f"{path} is not clean UTF-8, and is read as {decoded.encoding}; check its names"
         warnings.warn(message, AskTellWarning, stacklevel=2)
     return document
 

@@ -95,11 +95,20 @@ class Study:
 def run_path_of(path: str | os.PathLike[str]) -> Path:
     """The run file that `path` is, or that belongs to the study it names."""
     path = Path(path)
-    if path.suffix.lower() == ".toml" or (path.name and not path.suffix and not path.is_file()):
+    if path.name and path.suffix != SUFFIX and _names_a_study(path):
         path = path.with_suffix(SUFFIX)
     if not os.path.lexists(path):
         raise InputError(f"there is no run file {path}; `asktell run` or `asktell ask` starts one")
     return path
+
+
+def _names_a_study(path: Path) -> bool:
+    if path.suffix.lower() == ".toml" or not (path.suffix or path.is_file()):
+        return True
+    try:
+        return "parameters" in document.read(path)
+    except InputError:
+        return False
 
 
 def open_run(path: str | os.PathLike[str]) -> Optimizer:

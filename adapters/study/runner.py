@@ -35,6 +35,9 @@ class Watcher:
     def update(self, ended: Trial | None, running: int) -> None:
         pass
 
+    def say(self, message: str) -> None:
+        pass
+
 
 def measure(
     simulator: Simulator, needed: tuple[str, ...], retries: int, params: dict[str, Any], trial: int
@@ -85,6 +88,16 @@ class _StudyLoop(Loop):
         )
         details = {"t": returned.t, "gradient": returned.gradient, "applied": returned.applied}
         self.optimizer.tell(trial, value, outputs=outputs, **details)
+
+    def fail(self, trial: Trial, reason: object, t: float | None = None) -> None:
+        # A simulator's own errors arrive as text, so an exception is the executor's.
+        fatal = type(reason).__name__ == "KilledWorker"  # Dask's: every worker that tried it died
+        if isinstance(reason, BaseException) and not (fatal or isinstance(reason, InputError)):
+            raise Halt(
+                f"a worker could not take trial {trial.id} ({type(reason).__name__}: {reason}); "
+                "is the same asktell installed there?"
+            ) from reason
+        super().fail(trial, reason, t)
 
     def ended(self, trial: Trial) -> None:
         self.kept.prune(trial)
@@ -150,6 +163,8 @@ def execute(
         loop = _StudyLoop(study, simulator, signals, watcher, optimizer, executor, workers)
         loop.cluster = None if workers else cluster
         watcher.begin(optimizer)
+        if cluster is not None and not cluster.threads:
+            watcher.say("The cluster has no workers yet; waiting for them.")
         loop.tick()
         loop.run()
     return optimizer

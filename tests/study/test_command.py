@@ -126,6 +126,28 @@ def test_a_program_beside_the_study_is_found_and_a_missing_one_named(tmp_path):
     assert study.run(path).best.value == 1
 
 
+def test_a_copied_script_runs_on_many_workers_whatever_its_line_ends(tmp_path):
+    path = write_study(tmp_path, top="budget = 60\nworkers = 8", simulator="templates = 'go'")
+    path.write_text(path.read_text().replace('"sh", "{{here}}/sim.sh"', '"go"'))
+    (tmp_path / "go").write_bytes(b"\xef\xbb\xbf#!/bin/sh\r\necho miss = {{x}}\r\n")
+    (tmp_path / "go").chmod(0o755)
+    assert [t.value - t.x[0] for t in study.run(path).trials] == [0] * 60
+
+
+def test_trouble_of_the_machine_or_the_executor_fails_no_trial(tmp_path):
+    class Stranger(ThreadPoolExecutor):
+        def submit(self, *_):
+            return super().submit(__import__, "no_asktell_here")
+
+    path = write_study(tmp_path)
+    with Stranger() as pool, pytest.raises(at.AskTellError, match="could not take trial 0"):
+        study.run(path, executor=pool, workers=1)
+    (tmp_path / "s.trials").touch()
+    with pytest.raises(at.AskTellError, match="cannot run trial 0"):
+        study.run(path)
+    assert [t.status for t in trials_of(path)] == ["pending"]
+
+
 def test_a_changed_objective_is_refused(tmp_path):
     path = write_study(tmp_path, "echo miss = 1; echo gain = 2")
     study.run(path)

@@ -120,6 +120,12 @@ def test_a_wrong_tell_changes_nothing(cli, by_hand):
     assert trials_of(by_hand)[0].value == 2
 
 
+def test_a_study_may_have_any_suffix(cli, by_hand):
+    path = by_hand.rename("rig.toml.txt")
+    cli("ask", path)
+    assert "1 of 3 done" in cli("tell", path, 0, 1)
+
+
 def test_run_leaves_an_outside_trial_alone(cli, tmp_path):
     cli("ask", path := write_study(tmp_path))
     cli("run", path)

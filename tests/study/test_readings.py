@@ -67,6 +67,7 @@ def test_what_programs_print_is_read_right(output, value):
         ("miss = -Infinity", "is -inf"),
         ("miss = 1e999", "is inf"),
         ("miss = information", "not a number"),
+        ('{"miss": 1,}', "JSON is not valid"),
         ('{"miss": null}', "null"),
         ('{"miss": [1, 2]}', "not a number"),
         ("miss = 1,234", "decimals or thousands"),
@@ -92,6 +93,7 @@ def test_patterns_other_readings_and_gradients():
     assert outcome.readings == {"miss": 100, "v(out)": 2}
     assert "nothing matches" in read("miss = 1", patterns=patterns).failure
     assert read("total  energy = -3", "Total energy").readings == {"Total energy": -3}
+    assert read('{"miss": 1, "note": "42 samples"}').readings == {"miss": 1}
     assert read(" 7.5\n", "value").readings == {"value": 7.5}
     assert read('{"miss": 1, "gradient": [2, 3]}').gradient == {"a": 2, "b": 3}
     assert read('{"miss": 1, "gradient": {"b": 3}}').gradient == {"b": 3}
@@ -121,6 +123,7 @@ def test_the_end_of_a_long_output_is_read_in_any_encoding(tmp_path, encoding):
 
 def test_a_legacy_code_page_is_marked_as_a_guess():
     assert text.decode("5 µs".encode("cp1252")) == ("5 µs", "cp1252", True)
+    assert text.decode("größe".encode() + b"\xb5") == ("größe\ufffd", "utf-8", True)
     assert text.decode("ток".encode("cp1251"), "cp1251") == ("ток", "cp1251", False)
     with pytest.raises(InputError, match="unknown encoding"):
         text.decode(b"a", "klingon")

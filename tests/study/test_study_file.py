@@ -53,11 +53,12 @@ def test_a_study_gives_the_optimizer_its_arguments(path):
         STUDY.encode("utf-16"),
         STUDY.encode("utf-16-le"),
         STUDY.encode("cp1252"),
+        STUDY.replace("80", '"80"\nmethod = "AUTO"').replace("1e4", '"1e4"').encode(),
         STUDY.replace("\n", "\r\n").encode() + b"\x1a",
         STUDY.replace("\n", "\r").encode(),
         STUDY.replace(" = ", "\xa0=\xa0").encode(),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_study_reads_the_same_however_it_was_saved(path, saved):
     clean = load(path)
@@ -67,7 +68,7 @@ def test_a_study_reads_the_same_however_it_was_saved(path, saved):
 
 def test_a_guessed_code_page_warns_only_where_it_matters(path):
     path.write_bytes(STUDY.replace("miss", "größe").encode("cp1252"))
-    with pytest.warns(at.AskTellWarning, match="Windows-1252"):
+    with pytest.warns(at.AskTellWarning, match="read as cp1252"):
         assert load(path).objective == "größe"
 
 
@@ -80,7 +81,7 @@ def test_a_guessed_code_page_warns_only_where_it_matters(path):
         ("low = 10", "min = 10", "parameters.R.min; did you mean 'low'"),
         ("low = 10, ", "", "parameters.R.low is missing"),
         ("low = 10", "low = 0", "parameters.R: a log scale needs low above 0"),
-        ("low = 10", 'low = "10"', "parameters.R.low must be a number"),
+        ("low = 10", 'low = "ten"', "parameters.R.low must be a number"),
         ("low = 1,", "low = 1.5,", "parameters.n: low must be a whole number"),
         ("start = 100", "start = 5", "the start of R = 5.0 is outside the bounds"),
         ('start = "fine"', 'start = "fin"', "parameters.mode.start: .*did you mean 'fine'"),
