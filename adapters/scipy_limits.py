@@ -1,0 +1,166 @@
+"""SciPy's bounds and constraints, in all their spellings, as a box, bands and a region."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from asktell import checks
+from asktell.errors import InputError
+from asktell.models.arrays import Array
+from asktell.region import Linear
+
+_REACH = 4.0  # a made-up side starts this many times max(|x0|, 1) from x0
+_GROWTH = 4.0  # a side that moves goes out by this many widths
+_MARGIN = 0.05  # of the width: a best point this near a made-up side moves it
+_FARTHEST = 1e100  # ends the growth on an objective with no minimum
+
+
+def _spread(given: Any, size: int, what: str) -> Array:
+    try:
+        return np.broadcast_to(np.asarray(given, float), size).copy()
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be {size} numbers, not {checks.brief(given)}") from None
+
+
+@attrs.frozen(eq=False)
+class Box:
+    """A finite box. Where the user set no bound, its side is made up and may move out."""
+
+    start: Array
+    bounds: Array  # two rows, low and high; infinite where there is none
+    edges: Array  # the same, but finite
+
+    @classmethod
+    def around(cls, x0: Any, bounds: Any) -> Box:
+        x = np.array([checks.finite(entry, "x0") for entry in np.ravel(x0)])
+        low: Any = -math.inf
+        high: Any = math.inf
+        if hasattr(bounds, "lb"):
+            low, high = bounds.lb, bounds.ub
+        elif bounds is not None:
+            try:
+                pairs = [(a, b) for a, b in bounds]
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"bounds must be Bounds or (low, high) pairs, not {checks.brief(bounds)}"
+                ) from None
+            low = [-math.inf if a is None else checks.number(a, "a bound") for a, _ in pairs]
+            high = [math.inf if b is None else checks.number(b, "a bound") for _, b in pairs]
+        given = np.array([_spread(side, len(x), "the bounds of x0") for side in (low, high)])
+        ordered = (given[0] <= given[1]) & (given[0] < math.inf) & (given[1] > -math.inf)
+        for axis in np.flatnonzero(~ordered):
+            raise InputError(f"the bounds {given[:, axis].tolist()} leave no room for x[{axis}]")
+        x = np.clip(x, *given)
+        reach = _REACH * np.maximum(np.abs(x), 1.0)
+        return cls(x, given, np.where(np.isfinite(given), given, [x - reach, x + reach]))
+
+    @property
+    def sides(self) -> list[list[float]]:
+        return [list(pair) for pair in self.edges.T.tolist()]
+
+    @property
+    def is_open(self) -> bool:
+        return bool(np.isinf(self.bounds).any())
+
+    def _movable(self, x: Array | None) -> Array:
+        movable = np.isinf(self.bounds) & (np.abs(self.edges) < _FARTHEST)
+        if x is not None:
+            movable &= np.abs(self.edges - x) < _MARGIN * (self.edges[1] - self.edges[0])
+        return np.asarray(movable)
+
+    def cramps(self, x: Array) -> bool:
+        return bool(self._movable(x).any())
+
+    def widened(self, x: Array | None = None) -> Box:
+        """With the made-up sides near `x`, or all of them, moved out."""
+        growth = _GROWTH * (self.edges[1] - self.edges[0]) * [[-1.0], [1.0]]
+        return attrs.evolve(self, edges=self.edges + self._movable(x) * growth)
+
+
+@attrs.frozen
+class _Row:
+    low: float
+    high: float
+    hard: bool  # keep_feasible
+
+
+class Constraints:
+    """Each component of each constraint is a measured output, named c0, c1 and so on."""
+
+    def __init__(self, given: Any, x0: Array, catol: float) -> None:
+        listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+        self._functions: list[Callable[[Array], Any]] = []
+        self._rows: dict[str, _Row] = {}
+        self.region: list[Linear] = []
+        self.bands: dict[str, tuple[float, float]] = {}
+        self._x0, self._at_x0 = x0, np.empty(0)
+        for constraint in listed:
+            self._enter(constraint, catol)
+
+    def _enter(self, constraint: Any, catol: float) -> None:
+        function, lows, highs = _standard(constraint, len(self._x0))
+        values = np.ravel(function(self._x0.copy())).astype(float)
+        size, first = len(values), len(self._at_x0)
+        lows, highs = (_spread(side, size, "a constraint's limits") for side in (lows, highs))
+        hard = _spread(getattr(constraint, "keep_feasible", False), size, "keep_feasible")
+        for row, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
+            if (low, high) == (-math.inf, math.inf):
+                continue
+            name, keep = f"c{first + row}", bool(hard[row]) and low != high
+            if keep and not low <= values[row] <= high:
+                raise InputError(f"x0 breaks constraint {first + row}, which has keep_feasible")
+            self._rows[name] = _Row(low, high, keep)
+            self.bands[name] = (low - catol, high + catol) if low == high else (low, high)
+            if keep and hasattr(constraint, "A"):
+                normal = _dense(constraint.A)[row]
+                sides = ((-normal, -low), (normal, high))
+                self.region += [Linear(n, limit) for n, limit in sides if limit < math.inf]
+        self._functions.append(function)
+        self._at_x0 = np.append(self._at_x0, values)
+
+    def at(self, x: Array) -> dict[str, float]:
+        values = self._at_x0
+        if self._functions and (x != self._x0).any():
+            values = np.concatenate([np.ravel(function(x.copy())) for function in self._functions])
+        if len(values) != len(self._at_x0):
+            raise InputError(
+                f"the constraints gave {len(self._at_x0)} values at x0, but {len(values)} at {x}"
+            )
+        return {name: float(values[int(name[1:])]) for name in self._rows}
+
+    def forbid(self, outputs: dict[str, float]) -> bool:
+        """Whether the objective must not be called here."""
+        rows = self._rows.items()
+        return any(row.hard and not row.low <= outputs[name] <= row.high for name, row in rows)
+
+    def violation(self, outputs: dict[str, float]) -> float:
+        rows = self._rows.items()
+        return max(0.0, *(max(r.low - outputs[name], outputs[name] - r.high) for name, r in rows))
+
+
+def _dense(matrix: Any) -> Array:
+    return np.atleast_2d(np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix))
+
+
+def _standard(constraint: Any, size: int) -> tuple[Callable[[Array], Any], Any, Any]:
+    """The function and its lower and upper limits."""
+    if hasattr(constraint, "A"):
+        matrix = _dense(constraint.A)
+        if matrix.shape[1] != size:
+            raise InputError(f"a LinearConstraint has {matrix.shape[1]} columns, and x0 has {size}")
+        return matrix.dot, constraint.lb, constraint.ub
+    if hasattr(constraint, "fun"):
+        return constraint.fun, constraint.lb, constraint.ub
+    if isinstance(constraint, Mapping) and callable(constraint.get("fun")):
+        high = {"eq": 0.0, "ineq": math.inf}.get(str(constraint.get("type")).lower())
+        if high is not None:
+            return lambda x: constraint["fun"](x, *constraint.get("args", ())), 0.0, high
+    raise InputError(
+        "a constraint must be a LinearConstraint, a NonlinearConstraint, or a dict with 'fun' and "
+        f"a 'type' of 'eq' or 'ineq', not {checks.brief(constraint)}"
+    )

@@ -1,0 +1,144 @@
+import pickle
+
+import optuna
+import pytest
+from optuna.distributions import FloatDistribution
+from optuna.testing import pytest_samplers
+
+from asktell.adapters.optuna import AskTellSampler
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+PLANE = {"x": FloatDistribution(-5, 5), "y": FloatDistribution(-5, 5)}
+
+
+class TestOptunasOwnSuite(
+    pytest_samplers.BasicSamplerTestCase,
+    pytest_samplers.RelativeSamplerTestCase,
+    pytest_samplers.SingleOnlySamplerTestCase,
+):
+    @pytest.fixture
+    def sampler(self):
+        return lambda: AskTellSampler(seed=1)
+
+
+def valley(trial):
+    x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
+    return (x + y - 1) ** 2 + 20 * (x - y - 2) ** 2
+
+
+def optimized(objective, trials, sampler=None, n_jobs=1, **more):
+    study = optuna.create_study(sampler=sampler or AskTellSampler(seed=1, budget=trials), **more)
+    study.optimize(objective, trials, n_jobs=n_jobs, catch=[ArithmeticError])
+    return study
+
+
+def known(study):
+    """The trials of the sampler's optimizer, once it has caught up."""
+    study.ask(PLANE)
+    return study.sampler._search._optimizer.trials[:-1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_is_far_ahead_of_tpe_on_a_smooth_problem(seed):
+    ours = optimized(valley, 40, AskTellSampler(seed=seed))
+    theirs = optimized(valley, 40, optuna.samplers.TPESampler(seed=seed))
+    assert ours.best_value < theirs.best_value / 1000
+
+
+def test_it_maximizes_over_mixed_parameters():
+    def objective(trial):
+        rate = trial.suggest_float("rate", 1e-3, 10, log=True)
+        layers = trial.suggest_int("layers", 1, 9, step=2)
+        kind = trial.suggest_categorical("kind", [None, "b", 2.5])
+        return -((rate - 1) ** 2) - (layers - 7) ** 2 - (kind != 2.5)
+
+    best = optimized(objective, 80, direction="maximize").best_params
+    assert best == {"rate": pytest.approx(1, abs=0.1), "layers": 7, "kind": 2.5}
+
+
+def test_a_seed_repeats_and_a_pickled_study_goes_on_alike():
+    first, second = optimized(valley, 8), optimized(valley, 8)
+    second = pickle.loads(pickle.dumps(second))
+    for study in (first, second):
+        study.optimize(valley, 5)
+    assert [t.params for t in first.trials] == [t.params for t in second.trials]
+
+
+@pytest.mark.filterwarnings("ignore:Fixed parameter")
+def test_enqueued_and_added_trials_count_where_they_really_ran():
+    study = optimized(valley, 3)
+    study.enqueue_trial({"x": 4.25})
+    study.enqueue_trial({"x": 1.0, "y": 2.0})
+    study.enqueue_trial({"x": 99.0, "y": 0.0})
+    study.optimize(valley, 3)
+    study.add_trial(optuna.create_trial(params={"x": 0, "y": 3}, distributions=PLANE, value=7))
+    ran = {(*t.params.values(), t.value) for t in study.trials if t.params["x"] != 99}
+    assert {(*(t.applied or t.params).values(), t.value) for t in known(study)} == ran
+
+
+def test_failed_pruned_and_infinite_trials_get_no_value():
+    def objective(trial):
+        value = valley(trial)
+        if trial.number == 2:
+            trial.report(-1e9, 0)
+            raise optuna.TrialPruned
+        return {3: float("inf"), 4: float("nan")}.get(trial.number, value) / (trial.number != 5)
+
+    statuses = [trial.status for trial in known(optimized(objective, 7))]
+    assert statuses == ["told"] * 2 + ["failed"] * 4 + ["told"]
+
+
+def test_hyperband_hides_no_trial():
+    study = optimized(valley, 12, pruner=optuna.pruners.HyperbandPruner(1, 27))
+    study.pruner._try_initialization(study)
+    study.optimize(valley, 8)
+    assert [trial.status for trial in known(study)] == ["told"] * 20
+
+
+def test_constraints_set_on_a_trial_are_kept():
+    def objective(trial):
+        x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
+        trial.set_constraint("disc", x * x + y * y - 2)
+        return x + y
+
+    assert optimized(objective, 60).best_value == pytest.approx(-2, abs=0.02)
+
+
+def test_conditional_parameters_are_drawn_and_treated_as_noise():
+    def objective(trial):
+        extra = trial.suggest_float("extra", 0, 1) if trial.number % 2 else 0
+        return valley(trial) + extra
+
+    study = optimized(objective, 6)
+    assert len(known(study)) == 6 and study.sampler._search._optimizer.noise is True
+
+
+def test_a_finite_space_is_covered_before_any_point_repeats():
+    study = optimized(lambda trial: trial.suggest_int("n", 0, 5), 9)
+    assert sorted(trial.value for trial in study.trials[:6]) == list(range(6))
+    assert len(study.trials) == 9
+
+
+def test_threads_get_distinct_points():
+    study = optimized(valley, 30, n_jobs=3)
+    assert len({tuple(trial.params.values()) for trial in study.trials}) == 30
+
+
+def test_samplers_that_share_a_storage_and_a_seed_share_the_work():
+    storage = optuna.storages.InMemoryStorage()
+    name = optimized(valley, 1, storage=storage).study_name
+    studies = [
+        optuna.load_study(study_name=name, storage=storage, sampler=AskTellSampler(seed=1))
+        for _ in range(2)
+    ]
+    for _ in range(25):
+        running = [study.ask(PLANE) for study in studies]
+        for study, trial in zip(studies, running, strict=True):
+            study.tell(trial, valley(trial))
+    assert len({tuple(trial.params.values()) for trial in studies[0].trials}) == 51
+    assert studies[0].best_value < 1e-3
+
+
+def test_a_wrong_argument_shows_at_once():
+    with pytest.raises(ValueError, match="did you mean 'ravine'"):
+        AskTellSampler("ravin")
