@@ -40,7 +40,7 @@ class Loop:
         self, optimizer: Optimizer, executor: Executor | None, workers: int | None
     ) -> None:
         self.optimizer, self.executor = optimizer, executor
-        self.workers = checked_workers(workers) or getattr(executor, "_max_workers", 1)
+        self.workers: int = checked_workers(workers) or getattr(executor, "_max_workers", None) or 1
         self.running: dict[Future[Any], Trial] = {}
         self._own_pools: list[Executor] = []
         self._suspects: list[Trial] = []  # ran when a worker process died; each reruns alone

@@ -40,7 +40,8 @@ output = "result.txt"
 # It fails in one region. As an orphan it writes a false result, and goes on for a long time.
 SIMULATOR = """
 awk "BEGIN { if ($1 > 1.6) exit 1
-    printf \\"value = %.17g\\", ($1 - 1) ^ 2 + 10 * ($2 - ($1) ^ 2) ^ 2 + ($3 - 4) ^ 2 }" > result.txt || exit
+    printf \\"value = %.17g\\", ($1 - 1) ^ 2 + 10 * ($2 - ($1) ^ 2) ^ 2 + ($3 - 4) ^ 2
+}" > result.txt || exit
 if [ -e "${0%/*}/slow" ]; then sleep 90; fi
 if ! kill -0 $PPID; then echo "value = -666" > "$PWD/result.txt"; sleep 90; fi
 """

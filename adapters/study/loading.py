@@ -256,7 +256,7 @@ def _method(top: Table) -> Any:
         return top.text("method", methods.names()) or "auto"
     table = top.table("method")
     name = table.allow(table, required=["name"]).text("name", methods.names()) or ""
-    kind = methods._find(name)
+    kind: Any = methods._find(name)
     table.allow([field.alias for field in attrs.fields(kind)], required=["name"])
     try:
         return kind(**{key: table.entries[key] for key in table if key != "name"})

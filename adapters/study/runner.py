@@ -86,8 +86,8 @@ class _StudyLoop(Loop):
         value = (
             outputs[objective] if objective in self.study.constraints else outputs.pop(objective)
         )
-        details = {"t": returned.t, "gradient": returned.gradient, "applied": returned.applied}
-        self.optimizer.tell(trial, value, outputs=outputs, **details)
+        vectors: dict[str, Any] = {"gradient": returned.gradient, "applied": returned.applied}
+        self.optimizer.tell(trial, value, t=returned.t, outputs=outputs, **vectors)
 
     def fail(self, trial: Trial, reason: object, t: float | None = None) -> None:
         # A simulator's own errors arrive as text, so an exception is the executor's.
@@ -145,8 +145,7 @@ def execute(
         cluster = None
         if scheduler is not None:
             with signals.welcome():
-                cluster = Cluster(scheduler)
-            stack.callback(cluster.close, simulator)
+                cluster = stack.enter_context(Cluster(scheduler, simulator))
             executor = cluster.executor
         # A run file that cannot be used must show before an instrument moves, and a simulator
         # that cannot start should leave no new run file behind.
