@@ -7,6 +7,7 @@ reach the search the same way.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import threading
 from collections.abc import Sequence
@@ -79,7 +80,11 @@ class AskTellSampler(optuna.samplers.BaseSampler):
             search = self._search
             if search is None or not search.fits(study, search_space, trials):
                 search = self._search = self._begin(study, search_space, trials, trial.number)
-            return search.propose(trial.number, trials)
+            with contextlib.suppress(SpaceExhausted):
+                return search.propose(trial.number, trials)
+        # Optuna has no way to say that a finite space is used up, so points must repeat.
+        pairs = search_space.items()
+        return {name: self.sample_independent(study, trial, name, kind) for name, kind in pairs}
 
     def sample_independent(
         self,
@@ -146,10 +151,7 @@ class _Search:
             if trial.state == _State.RUNNING and trial.number not in (number, *self._asked)
         }
         while True:
-            try:
-                trial = self._optimizer.ask()
-            except SpaceExhausted:
-                return {}
+            trial = self._optimizer.ask()
             point = tuple(trial.x.tolist())
             # If another process is already running this point, its result will serve.
             runner = elsewhere.pop(point, number)
