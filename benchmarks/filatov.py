@@ -10,6 +10,7 @@ import argparse
 import math
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def table_2(seeds: range) -> Iterator[list[object]]:
         method = Elliptical() if memory is None else Elliptical(memory=memory, probes=2)
         cells = [f"m = {memory}, m₁ = 2" if memory else "defaults", (first, 1), value, count]
         for function in (rosenbrock, as_printed):
-            setup = {"x0": [first, 1], "budget": count}
+            setup: dict[str, Any] = {"x0": [first, 1], "budget": count}
             runs = (at.Optimizer([(-2, 2)] * 2, method, seed=seed, **setup) for seed in seeds)
             cells += Summary.of(evaluations_to(value, function, run) for run in runs).cells
         yield cells

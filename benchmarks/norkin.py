@@ -11,6 +11,7 @@ import argparse
 import math
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
@@ -35,7 +36,8 @@ class Nonsmooth:
     count: int
 
     def __call__(self, x: Array) -> Array:
-        return np.abs(x) @ np.arange(1.0, self.n + 1) ** self.m
+        """At one point, or at rows of them."""
+        return np.asarray(np.abs(x) @ np.arange(1.0, self.n + 1) ** self.m)
 
     def optimizer(self, method: Smoothing, seed: int) -> at.Optimizer:
         space, corner = [(-1, 1)] * self.n, [1] * self.n
@@ -100,7 +102,7 @@ def batched_cost(row: Nonsmooth, method: Smoothing, seed: int) -> float:
 
 def table_1(method: Smoothing, seeds: range) -> Iterator[list[object]]:
     for row in TABLE_1:
-        setup = {"x0": row.upper_corner, "budget": row.count}
+        setup: dict[str, Any] = {"x0": row.upper_corner, "budget": row.count}
         runs = (at.Optimizer(row.bounds, method, seed=seed, **setup) for seed in seeds)
         summary = Summary.of(evaluations_to(row.achieved, row.function, run) for run in runs)
         yield [row.name, len(row.bounds), row.achieved, f"{row.count:,}", *summary.cells]
@@ -109,7 +111,9 @@ def table_1(method: Smoothing, seeds: range) -> Iterator[list[object]]:
 def table_2(method: Smoothing, seeds: range, ask_tell: bool) -> Iterator[list[object]]:
     def cost(row: Nonsmooth, seed: int) -> float:
         if ask_tell:
-            return evaluations_to(row.achieved, row, row.optimizer(method, seed))
+            return evaluations_to(
+                row.achieved, lambda x: float(row(x)), row.optimizer(method, seed)
+            )
         return batched_cost(row, method, seed)
 
     for row in TABLE_2:

@@ -34,7 +34,7 @@ from asktell.models.smoothed import SOLVERS, WIDEST, Descent, Stage
 from asktell.models.wobble import Wobble
 
 _WALL = 8.0  # steepens the penalty outside, so that a wide average is coercive
-_OPENING, _OPENING_SHARE = 60, 0.24  # evaluations at the full radius; at most this of the budget
+_OPENING, _OPENING_SHARE = 60, 0.4  # evaluations at the full radius; at most this of the budget
 _NARROW = 0.3  # of the full radius
 _LOCAL = 0.15  # of the full radius: from here a descent has chosen its well
 _ROUGH_RADIUS, _ROUGH_SPREAD = 1e-2, 1e-4  # of the full radius, and of the first stage's spread

@@ -18,7 +18,7 @@ _LARGEST_SHAPE_SIGNAL = 3.0
 
 
 def _standardized(values: Array) -> Array:
-    centred = values - values[0]  # first, so that equal values give exact zeros
+    centred: Array = values - values[0]  # first, so that equal values give exact zeros
     centred -= centred.mean()
     largest = np.abs(centred).max()
     if not largest:
