@@ -61,6 +61,7 @@ def _refill(ledger: Ledger, run: dict[str, Any], holder: int) -> None:
     for number, x, origin in run["trials"]:
         ledger.count = int(number)
         if origin == ADDED:
+            ledger.check_point(x)
             ledger.create(x, ADDED)
         else:
             held_by = NOBODY if number in unheld else OUTSIDER if origin == OUTSIDE else holder

@@ -15,7 +15,7 @@ from asktell.census import Census
 from asktell.limits import Limits
 from asktell.region import Geometry
 from asktell.run_setup import Setup
-from asktell.trial import ADDED, ASKED, FAILED, OUTSIDE, PENDING, RETRACTED, TOLD, Trial, unpack
+from asktell.trial import ADDED, ASKED, FAILED, OUTSIDE, PENDING, RETRACTED, TOLD, Trial
 
 Record: TypeAlias = list[Any]
 OUTSIDER, NOBODY = 0, 1  # holders of pending trials; any other number is an open optimizer
@@ -80,11 +80,13 @@ class Ledger:
         return self.geometry is None or self.geometry.contains(trial.x)
 
     def apply(self, record: Record) -> list[Trial]:
-        """Return the trials that the record made or ended. A malformed one raises."""
+        """Return the trials that the record made or ended. A malformed one only raises."""
         kind = record[0]
         if kind == "ask":
             _, number, x, holder = record
-            _require(number == self.count and type(holder) is int, "an ask is out of order")
+            in_order = number == self.count and type(number) is type(holder) is int
+            _require(in_order, "an ask is out of order")
+            self.check_point(x)
             trial = self.create(x, OUTSIDE if holder == OUTSIDER else ASKED)
             self.pending[number] = self.last = trial
             if not self._repeats:
@@ -95,10 +97,14 @@ class Ledger:
         if kind == "tell":
             trial = self.trials[record[1]]
             _require(trial.status in (PENDING, RETRACTED), "a trial is told twice")
+            self._check_result(*record[2:])
             self._end(trial, *record[2:])
             return [trial]
         if kind == "add":
             added = []
+            for x, *result in record[1]:
+                self.check_point(x)
+                self._check_result(*result)
             for x, *result in record[1]:
                 added.append(self.create(x, ADDED))
                 self._end(added[-1], *result)
@@ -128,12 +134,27 @@ class Ledger:
         return []
 
     def create(self, x: bytes, origin: str) -> Trial:
-        _require(type(x) is bytes and len(x) == self._width, "a point has the wrong length")
-        if origin == ADDED or self.setup.space.has_choices:
-            _require(self.setup.space.readable(unpack(x)), "a point is not of this space")
         trial = self.trials[self.count] = Trial(self.count, x, origin, self.setup.space)
         self.count += 1
         return trial
+
+    def check_point(self, x: Any) -> None:
+        _require(type(x) is bytes and len(x) == self._width, "a point has the wrong length")
+        _require(self.setup.space.readable(x), "a point is not of this space")
+
+    def _check_result(
+        self, t: Any, value: Any, reason: Any, outputs: Any, gradient: Any, applied: Any
+    ) -> None:
+        told = type(value) is float and math.isfinite(value) and reason is None
+        failed = value is None and type(reason) is str
+        _require((told or failed) and type(t) is float and math.isfinite(t), "a malformed result")
+        if outputs is not None:
+            plain = all(type(k) is str and type(v) is float for k, v in outputs.items())
+            _require(plain, "malformed outputs")
+        if gradient is not None:
+            _require(type(gradient) is bytes and len(gradient) == self._width, "a wrong gradient")
+        if applied is not None:
+            self.check_point(applied)
 
     def _end(
         self,
@@ -145,18 +166,6 @@ class Ledger:
         gradient: bytes | None,
         applied: bytes | None,
     ) -> None:
-        sound = (
-            type(reason) is str if value is None else type(value) is float and value - value == 0
-        )
-        _require(sound and type(t) is float and t - t == 0, "a result is malformed")
-        if outputs is not None:
-            plain = all(type(k) is str and type(v) is float for k, v in outputs.items())
-            _require(plain, "outputs are malformed")
-        for vector in (gradient, applied):
-            if vector is not None:
-                _require(type(vector) is bytes and len(vector) == self._width, "a wrong length")
-        if applied is not None:
-            _require(self.setup.space.readable(unpack(applied)), "a point is not of this space")
         if self.pending.pop(trial.id, None) is not None:
             self._let_go(trial.id)
             self.deaths.pop(trial.id, None)

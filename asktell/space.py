@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import struct
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -70,7 +71,8 @@ class Space(Mapping[str, Parameter]):
         self.low, self.top, self.step = table[:3]
         self.high = np.array([getattr(p, "high", 0) for p in self.values()], float)
         self.choices: Mask = np.array([isinstance(p, Choice) for p in self.values()])
-        self.has_choices = bool(self.choices.any())
+        self._options = [(int(i), float(self.top[i])) for i in np.flatnonzero(self.choices)]
+        self._layout = struct.Struct(f"<{len(self)}d")
         self.high[self.choices] = self.top[self.choices]
         self.free = np.flatnonzero(table[3] != 1)
         self.dimension = len(self.free)
@@ -162,11 +164,11 @@ class Space(Mapping[str, Parameter]):
     def outside(self, x: Array) -> list[str]:
         return [self.names[i] for i in np.flatnonzero((x < self.low) | (x > self.high))]
 
-    def readable(self, x: Array) -> bool:
-        """Whether `x` is finite and every choice's index names an option."""
-        indices = x[self.choices].tolist()
-        named = all(0 <= i <= top for i, top in zip(indices, self.top[self.choices], strict=True))
-        return named and bool(np.isfinite(x).all())
+    def readable(self, packed: bytes) -> bool:
+        """Whether a stored point is finite and names options. No numpy: it runs on every record."""
+        x = self._layout.unpack(packed)
+        named = all(0 <= x[axis] <= top for axis, top in self._options) if self._options else True
+        return named and all(map(math.isfinite, x))
 
     def params(self, x: Array) -> dict[str, Any]:
         params: dict[str, Any] = dict(zip(self.names, x.tolist(), strict=True))
