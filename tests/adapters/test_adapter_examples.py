@@ -14,18 +14,19 @@ from asktell.adapters import study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
-# Forked workers inherit the hook. It notes every socket event, and stops those that reach out.
+# Forked workers inherit the hook. It notes every socket event, and lets no socket be made.
 OFFLINE = """
-import os, runpy, sys
+import multiprocessing, runpy, sys
 
 def watch(event, arguments):
-    if event.startswith("socket."):
+    if event.startswith("socket.") or event == "os.fork":
         with open("sockets.txt", "a") as notes:
-            print(os.getpid(), event, file=notes)
-        if event not in ("socket.gethostname", "socket.__new__"):
+            print(event, file=notes)
+        if event not in ("os.fork", "socket.gethostname"):
             raise RuntimeError(f"{event}{arguments}")
 
 sys.addaudithook(watch)
+multiprocessing.set_start_method("fork")
 runpy.run_path(sys.argv[1], run_name="__main__")
 """
 
@@ -45,13 +46,12 @@ def test_the_libensemble_example_loses_no_result_and_uses_no_network(tmp_path):
     command = [sys.executable, "-c", OFFLINE, EXAMPLES / "libensemble_generator.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0 and "feasible=True" in done.stdout, done.stderr
-    processes, events = zip(
-        *map(str.split, (tmp_path / "sockets.txt").read_text().splitlines()), strict=True
-    )
-    assert len(set(processes)) == 4 and set(events) <= {"socket.gethostname", "socket.__new__"}
+    events = (tmp_path / "sockets.txt").read_text().split()
+    assert events.count("os.fork") == 3 and set(events) == {"os.fork", "socket.gethostname"}
     with at.Optimizer.open(tmp_path / "beam.asktell", readonly=True) as run:
         assert run.ended == 80
-        assert run.best.value == pytest.approx(0.0785 * (4e8 / 2.1 / 10 / 25) ** (1 / 3), rel=0.02)
+        height = (4 * 500 * 1000**3 / (2.1e5 * 10 * 5)) ** (1 / 3)  # narrowest, and sagging 5 mm
+        assert run.best.value == pytest.approx(7.85e-6 * 10 * height * 1000, rel=0.02)
 
 
 def test_the_fmu_script_finds_a_better_damper_than_its_first():
