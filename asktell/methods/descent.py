@@ -9,8 +9,8 @@ succeeds shifts probability to the axes that carried it.
 
 The paper leaves these open:
 - The step. The slope and one trial fix a parabola along the line. The "steepest" rule goes on to
-  its lowest point. The "lagged" rule takes any gain, and gives that lowest point's multiple of the
-  gradient to the next step, which breaks the zigzag (the step of Barzilai and Borwein).
+  its lowest point. The "secant" rule takes any gain, and sizes the next step by the change in the
+  gradient (Barzilai and Borwein's step), or by that parabola if gradients are partial or noisy.
 - The probes are a small share of the last step, and widen where they read nothing. Under noise or
   drift they go to both sides, just far enough to stand out from two readings of the centre.
 """
@@ -30,15 +30,16 @@ from asktell.methods.protocol import Result, Run
 from asktell.models.arrays import Array
 from asktell.models.wobble import Wobble
 
-RULES = ("lagged", "steepest")
+RULES = ("secant", "steepest")
 PARTIAL = 16  # axes in a gradient, unless a setting says otherwise
 
 _LONGEST, _SHORTEST = 0.5, 1e-11  # steps
-_PROBE_SHARE = 0.01  # of a step
+_PROBE_SHARE = 1e-3  # of a step
 _WIDEST, _NARROWEST_UNDER_DRIFT = 0.25, 1e-4  # probes
 _RETRIES = (10.0, 0.01)  # the change of width after each gradient that led nowhere
 _LEARNING, _UNIFORM_SHARE = 0.3, 0.2  # of the axes' probabilities
-_FAR_SHORT = 4.0
+_FAR_SHORT = 4.0  # a step that should have been so many times longer is tried again
+_SHY = 0.8  # a step that overshot is not cut to the exact minimum, which would start a zigzag
 
 
 class Phase(enum.Enum):
@@ -84,6 +85,7 @@ class GradientDescent:
     phase: Phase = Phase.MEASURING
     probes: Probes | None = None
     lowest: Reading | None = None  # of the readings since the last move
+    move: Array | None = None  # the last one, if it was a step
     tries: int = 0  # along this line
     setbacks: int = 0  # gradients in a row that led nowhere
     first_value: float = math.inf
@@ -155,7 +157,9 @@ class GradientDescent:
         gain = 0.0 if lowest is None or stale else self.here.value - lowest.value
         stepped = lowest is not None and (self.trial.reached[0] == lowest.point).all()
         moves = gain > (0.0 if stepped else habits.doubt)
+        self.move = None
         if lowest is not None and moves:
+            self.move = lowest.point - self.here.point if stepped and counts else None
             length = float(np.linalg.norm(lowest.point - self.here.point))
             self.lengths = [*self.lengths[-self._sweep :], length or self.lengths[-1]]
             self.here = lowest
@@ -180,14 +184,16 @@ class GradientDescent:
 
     def _probe(self, run: Run) -> None:
         habits, told = self.habits, self.here.gradient
-        distrusted = told is None or self.setbacks > 0
         axes = np.arange(run.dimension)
-        if told is not None and not distrusted:
+        if told is not None and not self.setbacks:  # after a setback, probes check what was told
             axes = axes[np.isnan(told) | run.unordered]
         if len(axes) > habits.partial:
             odds = habits.probabilities[axes] + _UNIFORM_SHARE / run.dimension
             axes = run.rng.choice(axes, habits.partial, replace=False, p=odds / odds.sum())
-        both = run.noisy or run.drift or self.setbacks > 0
+        unsteady = run.noisy or run.drift
+        if unsteady and not habits.wobble.gaps:
+            habits.width = min(self.lengths[-1] / 2, _WIDEST)  # until the wobble is known
+        both = unsteady or self.setbacks > 0
         self.phase = Phase.PROBING
         self.probes = Probes.around(self.here.point, axes, habits.width, both, run)
         if self.probes.batch.complete:
@@ -211,7 +217,14 @@ class GradientDescent:
             unprobed = ~(np.isin(np.arange(run.dimension), probes.axes) | run.unordered)
             slopes = np.where(unprobed, np.nan_to_num(here.gradient), slopes)
         on_a_bound = np.where(slopes > 0, here.point <= 0, here.point >= 1)
-        self.slopes = np.where(on_a_bound, 0.0, slopes)
+        before, self.slopes = self.slopes, np.where(on_a_bound, 0.0, slopes)
+        change = self.slopes - before
+        whole = habits.partial == run.dimension or (
+            here.gradient is not None and not len(probes.axes)
+        )
+        comparable = habits.rule == "secant" and whole and not len(probes.repeats)
+        if comparable and self.move is not None and (bend := float(self.move @ change)) > 0:
+            habits.rate = bend / (float(change @ change) or math.inf)
         if not (norm := float(np.linalg.norm(self.slopes))):
             self._move_on(run)
             return
@@ -259,6 +272,8 @@ class GradientDescent:
         if done or drowned or ((run.noisy or run.drift) and self.tries > 2):
             self._move_on(run)
         else:
+            if habits.rule == "secant" and stretch < 1:
+                habits.rate *= _SHY
             self._step(run)
 
     def _reward_axes(self) -> None:

@@ -32,7 +32,7 @@ class Gradient(Method[GradientState]):
 
     - `step`: the length of the first step, as a share of a parameter's range.
     - `partial`: the most axes probed for one gradient.
-    - `rule`: "lagged", or "steepest" for the lowest point of each line.
+    - `rule`: "secant", or "steepest" for the lowest point of each line.
     """
 
     name: ClassVar[str] = "gradient"

@@ -1,4 +1,4 @@
-"""Tunneling (Kaplinskii and Propoi 1994, section 4): localize a minimum, then leave it at its level.
+"""Tunneling (Kaplinskii and Propoi 1994, section 4): find a minimum, then leave it at its level.
 
 Phases: those of `rounds.py`. The expulsion, with its own departures, is in `expulsion.py`.
 
