@@ -1,6 +1,6 @@
 """The gradient method: the local baseline of Gelfand and Tsetlin (1961).
 
-Phases: those of the descent in `descent.py`, which also explains the step and the partial gradient.
+Phases and steps are in `descent.py`, and the learned partial gradient in `probes.py`.
 
 Departure from the paper: a descent that can gain nothing more starts again at a random point,
 since no method may stall. Under noise or drift it stays with its minimum.
@@ -16,6 +16,7 @@ from attrs.validators import ge, gt, in_, instance_of, le
 
 from asktell.methods.descent import PARTIAL, RULES, GradientDescent
 from asktell.methods.protocol import Method, Result, Run
+from asktell.methods.reading import Reading
 from asktell.models.arrays import Array
 
 
@@ -49,7 +50,7 @@ class Gradient(Method[GradientState]):
 
     def tell(self, state: GradientState, result: Result, run: Run) -> None:
         if not state.descent.tell(result, run) and result.value < state.record:
-            state.descent.offer(result, run)
+            state.descent.offer(Reading.of(result))
         state.record = min(state.record, result.value)
         if state.descent.ended:
             anywhere = run.rng.random(run.dimension)

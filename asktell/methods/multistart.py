@@ -22,6 +22,7 @@ from attrs.validators import ge, gt, in_, instance_of, le, lt
 
 from asktell.methods.descent import PARTIAL, RULES, GradientDescent
 from asktell.methods.protocol import Method, Result, Run
+from asktell.methods.reading import Reading
 from asktell.models.arrays import Array
 
 _MOST_DESCENTS = 32
@@ -65,7 +66,7 @@ class Multistart(Method[MultistartState]):
         owner = next((descent for descent in state.descents if descent.tell(result, run)), None)
         if owner is None and result.value < state.record:
             state.descents = state.descents or [self._descent(result.point)]
-            state.descents[0].offer(result, run)
+            state.descents[0].offer(Reading.of(result))
         state.record = min(state.record, result.value)
         if owner is not None and owner.is_spent(self._least_gain(owner, state.record, run)):
             state.descents.remove(owner)

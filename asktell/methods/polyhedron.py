@@ -28,9 +28,9 @@ import numpy as np
 from attrs.validators import ge, gt, in_, instance_of, le, optional
 
 from asktell.methods.batch import Batch
-from asktell.methods.descent import Reading
 from asktell.methods.expulsion import EXPONENT
 from asktell.methods.protocol import Result, Run
+from asktell.methods.reading import Reading
 from asktell.methods.rounds import Alternation, Rounds
 from asktell.models.arrays import Array, Indices, Mask
 from asktell.models.potentials import LEVELS, level_of
@@ -60,6 +60,7 @@ class Vertices:
     phase: Phase = Phase.FORMING
     threshold: float = math.inf  # c
     improved: bool = False  # in this cycle
+    adopted: bool = False  # `here` came from elsewhere, and is not yet a vertex
 
     def ask(self, run: Run) -> Array | None:
         return self.batch.ask(run)
@@ -67,7 +68,8 @@ class Vertices:
     def tell(self, result: Result, run: Run) -> bool:
         if not self.batch.tell(result):
             return False
-        self.offer(result, run)
+        if result.value < self.here.value:
+            self.here, self.adopted = Reading.of(result), False
         if self.batch.complete and self.phase is Phase.REFLECTING:
             self._adjust()
         elif self.batch.complete:
@@ -75,9 +77,9 @@ class Vertices:
             self._next_cycle()
         return True
 
-    def offer(self, result: Result, run: Run) -> None:
-        if result.value < self.here.value:
-            self.here = Reading.of(result)
+    def offer(self, reading: Reading) -> None:
+        if reading.value < self.here.value:
+            self.here, self.adopted = reading, True
 
     def _propose(self, phase: Phase, moving: Indices, points: Array) -> None:
         self.phase, self.moving, self.batch = phase, moving.copy(), Batch.of(points)
@@ -101,6 +103,10 @@ class Vertices:
             self._next_cycle()
 
     def _next_cycle(self) -> None:
+        if self.adopted:
+            highest = np.argmax(self.values)
+            self.points[highest], self.values[highest] = self.here.point, self.here.value
+            self.adopted, self.improved = False, True
         order = np.argsort(self.values, kind="stable")  # step 2
         best, flat = self.points[order[0]], self.values[order[0]] == self.values[order[-1]]
         self.size = 0.0 if flat else float(np.abs(self.points - best).max())

@@ -25,8 +25,8 @@ import numpy as np
 from attrs.validators import ge, gt, in_, instance_of, le, optional
 
 from asktell.methods.batch import Batch
-from asktell.methods.descent import Reading
 from asktell.methods.protocol import Result, Run
+from asktell.methods.reading import Reading
 from asktell.methods.rounds import Alternation, Rounds
 from asktell.models.arrays import Array
 from asktell.models.potentials import LEVELS, charges, draw_sources, level_of, potential_gradient
@@ -57,21 +57,20 @@ class Stages:
         return self.batch.ask(run)
 
     def tell(self, result: Result, run: Run) -> bool:
-        is_centre = (
-            len(self.batch.points) > self.sources and self.batch.rows.get(result.ticket) == 0
-        )
+        has_centre = len(self.batch.points) > self.sources
+        is_centre = has_centre and (result.ticket, 0) in self.batch.rows.items()
         if not self.batch.tell(result):
             return False
         if is_centre:
             self.here = Reading.of(result)
-        self.offer(result, run)
+        self.offer(Reading.of(result))
         if self.batch.complete and not (self.phase is Phase.SAMPLING and self._move(run)):
             self._next_stage(run)
         return True
 
-    def offer(self, result: Result, run: Run) -> None:
-        if result.value < self.lowest.value:
-            self.lowest = Reading.of(result)
+    def offer(self, reading: Reading) -> None:
+        if reading.value < self.lowest.value:
+            self.lowest = reading
 
     def sample(self, run: Run) -> None:
         offsets = draw_sources(self.sources, run.dimension, self.exponent, run.rng)

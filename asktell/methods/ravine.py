@@ -36,6 +36,7 @@ from attrs.validators import ge, gt, in_, instance_of, le, lt
 from asktell.methods.batch import Batch
 from asktell.methods.descent import PARTIAL, RULES, GradientDescent
 from asktell.methods.protocol import Method, Result, Run
+from asktell.methods.reading import Reading
 from asktell.models.arrays import Array
 from asktell.models.floor import Floor
 
@@ -96,7 +97,7 @@ class Ravine(Method[RavineState]):
                 self._land(state, new, run)
         elif not descent.tell(result, run):
             if result.value < state.record:
-                descent.offer(result, run)
+                descent.offer(Reading.of(result))
         elif descent.is_spent(self.roughness * self._height(state)):
             if state.phase is Phase.FOLLOWING and (run.noisy or run.drift):
                 pair = np.array([descent.here.point, state.floor.lowest])
@@ -124,7 +125,7 @@ class Ravine(Method[RavineState]):
         floor, point, unsteady = state.floor, state.descent.here.point, run.noisy or run.drift
         if state.phase is not Phase.ENTERING:
             came_back = np.linalg.norm(point - floor.lowest) < _LEAST_ADVANCE * state.step
-            level = floor.level + state.descent.habits.doubt
+            level = floor.level + state.descent.prober.doubt
             above = bool(value >= level or came_back)  # Ψ of (2)
             state.step = min(state.step * math.exp(_TUNING * (self.share_above - above)), _LONGEST)
         floor.add(point, value)

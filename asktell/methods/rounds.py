@@ -22,12 +22,12 @@ import attrs
 import numpy as np
 
 from asktell.methods.batch import Batch
-from asktell.methods.descent import Reading
 from asktell.methods.expulsion import EXPONENT, Expulsion, with_pole
 from asktell.methods.protocol import Method, Result, Run
+from asktell.methods.reading import Reading
 from asktell.models.arrays import Array
 
-_ROUGH, _FINE, _FINEST = 1e-2, 1e-4, 1e-10  # sizes that end a round: off the record, on it, ever
+_ROUGH, _FINE, _FINEST = 1e-2, 1e-3, 1e-10  # sizes that end a round: off the record, on it, ever
 _EXIT = 0.05  # the first size of a round at a tunnel's exit
 _REFINEMENT = 1e-2  # the fall in size that a refining round aims at
 _HEAD_START = 10.0  # times the size at which the last refining round ended
@@ -57,7 +57,7 @@ class LocalSearch(Protocol):
 
     def tell(self, result: Result, run: Run) -> bool: ...
 
-    def offer(self, result: Result, run: Run) -> None: ...
+    def offer(self, reading: Reading) -> None: ...
 
 
 Search = TypeVar("Search", bound=LocalSearch)
@@ -111,6 +111,9 @@ class Alternation(Method[State]):
                 state.pair = None
                 self._close_round(state, run)
         elif state.expulsion is not None:
+            same_well = np.abs(result.point - state.record.point).max() < _ROUGH
+            if same_well and result.value < state.record.value:  # no way out, only a lower level
+                state.record, state.expulsion.level = Reading.of(result), result.value
             state.expulsion.tell(result, run)
             if state.expulsion.ended:
                 expulsion, state.expulsion = state.expulsion, None
@@ -121,7 +124,7 @@ class Alternation(Method[State]):
             if self._round_is_over(state, run):
                 self._compare(state, run)
         elif result.value < min(state.record.value, state.search.here.value):
-            state.search.offer(result, run)
+            state.search.offer(Reading.of(result))
 
     def describe(self, state: State, run: Run) -> str:
         if state.pair is not None:
