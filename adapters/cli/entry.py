@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from asktell import __version__
-from asktell.adapters.cli import run_commands, status, step_commands
+from asktell.adapters.cli import data_commands, run_commands, status, step_commands
 from asktell.errors import AskTellError, AskTellWarning, did_you_mean
 
 _NEGATIVE = re.compile(r"-([0-9.]|inf|nan)", re.IGNORECASE)
@@ -28,7 +28,7 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"asktell {__version__}")
     commands = top.add_subparsers(title="commands", dest="command", metavar="COMMAND")
-    for module in (run_commands, step_commands, status):
+    for module in (run_commands, step_commands, status, data_commands):
         module.add_commands(commands)
     for command in commands.choices.values():
         command.allow_abbrev = False  # so that a new flag can break no script

@@ -1,0 +1,207 @@
+"""Finding the header among a file's first rows, and what each of its columns holds."""
+
+from __future__ import annotations
+
+import collections
+import difflib
+import itertools
+import re
+from collections.abc import Collection, Iterator, Mapping
+
+import attrs
+
+from asktell.adapters.tables.cells import Grid, Row, is_blank, plain, unguarded
+from asktell.adapters.tables.layout import MARKS_OF_AN_EXPORT, Layout, folded
+from asktell.checks import brief
+from asktell.errors import InputError, did_you_mean
+from asktell.space import Space
+
+ROWS_SEARCHED = 200
+MOST_COLUMNS = 50_000
+_TIME_TITLES = ("timestamp", "datetime", "date/time", "time", "measured at", "elapsed time")
+_TIME_TITLES += ("elapsed", "unix time", "epoch", "time utc", "timestamp utc", "zeit", "uhrzeit")
+_DATE_TITLES = ("date", "datum")
+_UNIT = re.compile(r"(.{1,200}?)\s?[(\[]([^()\[\]]{1,30})[)\]]")
+
+
+@attrs.frozen
+class Wanted:
+    """What the study needs of a table."""
+
+    space: Space
+    objective: str
+    constraints: Collection[str]
+    renamed: Mapping[str, str]  # the user's word: our name -> the table's title, or "" for none
+    layout: Layout = attrs.field(default=attrs.Factory(lambda w: Layout(w.space), takes_self=True))
+
+    def __attrs_post_init__(self) -> None:
+        known = [*self.space, self.objective, *self.constraints, *self.layout.own.values()]
+        for name in self.renamed.keys() - known:
+            raise InputError(f"columns: unknown name {name!r}; {did_you_mean(name, known)}")
+
+
+class Header:
+    """One row read as titles. Each field holds a column's index."""
+
+    def __init__(self, row: Row, number: int, wanted: Wanted) -> None:
+        self.row, self.number, self._wanted = row, number, wanted
+        self.titles = [unguarded(str(cell)) for cell in row]
+        self._exact, self._loose, self._unitless = (collections.defaultdict(list) for _ in range(3))
+        for column, title in enumerate(self.titles):
+            if title:
+                self._exact[title].append(column)
+                self._loose[folded(title)].append(column)
+                if named := _UNIT.fullmatch(plain(title)):
+                    self._unitless[folded(named[1])].append(column)
+        self.used: set[int] = set()
+        self.missing: list[str] = []
+        self.doubts: list[str] = []
+        self._assign(wanted)
+
+    _exact: dict[str, list[int]]
+    _loose: dict[str, list[int]]
+    _unitless: dict[str, list[int]]
+
+    def _assign(self, wanted: Wanted) -> None:
+        space, layout, own = wanted.space, wanted.layout, wanted.layout.own
+        # A title that is exactly one name must not be taken for another in a different case.
+        self._reserved = {*space, wanted.objective, *wanted.constraints, *wanted.renamed.values()}
+        self.parameters = self._claim_each({name: name for name in space})
+        self.missing += [
+            space.names[i] for i in space.free if space.names[i] not in self.parameters
+        ]
+        self.exported = all(folded(own[key]) in self._loose for key in MARKS_OF_AN_EXPORT)
+        objective = [wanted.objective, own["value"]]
+        if self.exported and wanted.objective not in wanted.renamed:
+            objective.reverse()
+        self.value = self._claim(*objective)
+        if self.value is None:
+            self.missing.append(wanted.objective)
+        self.outputs: dict[str, int] = {}
+        for name, title in layout.outputs(wanted.constraints).items():
+            column = self._claim(title, name)
+            if column is None and name == wanted.objective:
+                column = self.value
+            if column is not None:
+                self.outputs[name] = column
+            elif not self.exported:
+                self.missing.append(name)
+        self.applied = self._claim_each(layout.applied)
+        self.gradient = self._claim_each(layout.gradient)
+        self.status, self.reason = self._claim(own["status"]), self._claim(own["reason"])
+        self.id = self.date = None
+        if self.exported:
+            self.id, *_ = [self._claim(own[key]) for key in ("id", "origin", "feasible")]
+        if self.exported or own["t"] in wanted.renamed:
+            self.time = self._claim(own["t"])
+        else:
+            self.date = self._claim(*_DATE_TITLES)
+            exact = [own["t"]] if own["t"] in self._exact else []
+            # Beside a date, a capital T is a temperature.
+            self.time = self._claim(*exact, *_TIME_TITLES, *([own["t"]] * (self.date is None)))
+        self.others = [c for c, t in enumerate(self.titles) if t.strip() and c not in self.used]
+
+    def _claim_each(self, titles: Mapping[str, str]) -> dict[str, int]:
+        columns = {name: self._claim(title) for name, title in titles.items()}
+        return {name: column for name, column in columns.items() if column is not None}
+
+    def _claim(self, *names: str) -> int | None:
+        """The unused column that best answers to the first of these names that has one."""
+        renamed = self._wanted.renamed
+        for name in names:
+            title = renamed.get(name, name)
+            key = folded(title)
+            for found in (self._exact.get(title), self._loose.get(key), self._unitless.get(key)):
+                free = [
+                    column
+                    for column in found or ()
+                    if column not in self.used
+                    and (self.titles[column] == title or self.titles[column] not in self._reserved)
+                ]
+                if len(free) > 1:
+                    both = " and ".join(map(self.place, free[:2]))
+                    self.doubts.append(f"{both} could both be {name!r}; rename one")
+                if free:
+                    self.used.add(free[0])
+                    return free[0]
+            if name in renamed:
+                if title and name not in self._wanted.space:
+                    self.doubts.append(f"there is no column {title!r}")
+                break
+        return None
+
+    def place(self, column: int) -> str:
+        title = self.titles[column].strip() if column < len(self.titles) else ""
+        return f"column {column + 1}" + (f" ({brief(title)})" if title else "")
+
+    def unit(self, column: int) -> str | None:
+        """The unit that a title gives in brackets."""
+        named = _UNIT.fullmatch(plain(self.titles[column]))
+        return named[2].strip() if named else None
+
+    def complaint(self) -> str:
+        name = self.missing[0]
+        spare = {folded(self.titles[column]): self.titles[column] for column in self.others[:500]}
+        near = difflib.get_close_matches(folded(name), [key for key in spare if len(key) < 200], 1)
+        hint = f"; is it {brief(spare[near[0]])}?" if near else "."
+        return (
+            f"row {self.number} looks like the header, but has no column for "
+            f"{', '.join(map(repr, self.missing[:10]))}{hint} Rename the column, or give "
+            f"--column {name}=TITLE"
+        )
+
+
+def find(grids: list[Grid], wanted: Wanted) -> tuple[Header, Grid]:
+    """The header, and the grid of the rows below it."""
+    found: list[tuple[Header, Grid]] = []
+    nearest: Header | None = None
+    faults, empty, where = [], True, ""
+    names = [*wanted.space, wanted.objective, "value", *wanted.renamed.values()]
+    keys = set(map(folded, names))
+    for grid in grids:
+        rows = iter(grid.rows)
+        try:
+            for number, row in _first_rows(rows):
+                empty = False
+                if not any(_stems(cell) & keys for cell in row if isinstance(cell, str)):
+                    continue
+                header = Header(row, number, wanted)
+                if not header.missing:
+                    found.append((header, grid._replace(rows=rows)))
+                    break
+                if nearest is None or len(header.missing) < len(nearest.missing):
+                    nearest, where = header, f"sheet {grid.sheet!r}, " if grid.sheet else ""
+        except InputError as fault:
+            if grid.separator is None:
+                raise
+            faults.append(fault)  # perhaps only because this is the wrong separator
+        if found and grid.sheet is None:
+            break
+    if len(found) > 1:
+        sheets = " and ".join(repr(grid.sheet) for _, grid in found[:5])
+        raise InputError(f"the sheets {sheets} each hold such a table; choose one with --sheet")
+    if found:
+        return found[0]
+    if nearest is not None:
+        raise InputError(where + nearest.complaint())
+    if faults:
+        raise faults[0]
+    expected = ", ".join(map(repr, [*wanted.space.names[:10], wanted.objective]))
+    raise InputError(
+        "it is empty"
+        if empty
+        else f"none of its first {ROWS_SEARCHED} rows is a header with the columns {expected}"
+    )
+
+
+def _first_rows(rows: Iterator[Row]) -> Iterator[tuple[int, Row]]:
+    for number, row in enumerate(itertools.islice(rows, ROWS_SEARCHED), 1):
+        if len(row) > MOST_COLUMNS:
+            raise InputError(f"row {number} has more than the limit of {MOST_COLUMNS:,} columns")
+        if not all(map(is_blank, row)):
+            yield number, row
+
+
+def _stems(title: str) -> set[str]:
+    """A quick test that spares rows of data the full search."""
+    return {folded(title), folded(re.split(r"[(\[]", plain(title), maxsplit=1)[0])}
