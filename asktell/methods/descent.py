@@ -54,6 +54,7 @@ class GradientDescent:
     lowest: Reading | None = None  # of the readings since the last move
     move: Array | None = None  # the last one, if it was a step
     tries: int = 0  # along this line
+    gained: bool = False  # by one of those
     first_value: float = math.inf
     gains: list[float] = attrs.Factory(list)  # of the latest steps
 
@@ -115,7 +116,7 @@ class GradientDescent:
             self.lowest = reading
 
     def _probe(self, run: Run) -> None:
-        self.lowest, self.tries = None, 0
+        self.lowest, self.tries, self.gained = None, 0, False
         if self.here.value == math.inf or self.prober.exhausted:
             self.phase = Phase.ENDED
             return
@@ -179,14 +180,14 @@ class GradientDescent:
         if gain > 0:
             near_enough = 0.9 < stretch < 1.1 if self.rule == "steepest" else stretch < _FAR_SHORT
             done = near_enough or self.tries >= _TRIES
+            self.gained = True
             self.prober.reward(self.slopes)
         else:
             lowest = math.inf if self.lowest is None else self.lowest.value
-            gained_before = self.tries > 1 and self.here.value - lowest > promised / 1e4
+            gained_before = self.gained or self.here.value - lowest > promised > 0
             going_stale = (run.noisy or run.drift) and self.tries >= _TRIES
-            done = (
-                gained_before or going_stale or not self.prober.width <= stretch * length < length
-            )
+            no_room = stretch >= 1 or stretch * length < self.prober.width
+            done = gained_before or going_stale or no_room
         if done or drowned:
             self._move_on(run)
             return
