@@ -3,8 +3,9 @@
 A rough descent from X settles the inessential variables, and ends at a point A on the floor of the
 ravine. The next X lies a ravine step further along the line through the last two such points.
 
-Phases: ENTERING is the descent from X₀. FOLLOWING is a descent after a ravine step. COMPARING,
-under noise or drift only, reads the new floor point and the old one afresh, side by side.
+Phases: ENTERING is the descent from X₀. FOLLOWING is a descent after a ravine step. CLIMBING is
+a descent after a long step over a ridge. Under noise or drift each of the last two ends by reading
+the new floor point and the old one afresh, side by side.
 
 Under drift the floor is kept as heights above a point that is read again after every descent. The
 faster the function changes, the less two floor points can be told apart, and the longer the step
@@ -19,8 +20,9 @@ Departures from the paper:
 - A floor of two or three dimensions needs steering, which the line through two points lacks. After
   a descent that ends above C, the next step leaves from the lowest point, down the slope that the
   latest floor points show.
-- A ravine that is used up is left for a random point. Under noise or drift the search stays, and
-  now and then makes one long step, in case another well is deeper.
+- A tuned step shrinks in a well, and then no longer climbs ridges as the paper's fixed one does.
+  So now and then one step is long. A ravine that is used up is left for a random point, except
+  under noise or drift.
 """
 
 from __future__ import annotations
@@ -44,13 +46,14 @@ _LONGEST = 0.5
 _FINEST, _FINEST_OFF_RECORD, _FINEST_UNSTEADY = 1e-8, 1e-3, 1e-3  # ravine steps
 _TUNING = 1.2  # how strongly one descent changes the logarithm of the ravine step
 _LEAST_ADVANCE = 0.25  # of the ravine step: a descent that undoes more found no ravine
-_LOOK_AROUND = 12  # under noise or drift, one step in so many has the full length
+_SETTLED = 0.02  # a shorter ravine step would climb no ridge
+_CLIMB_EVERY, _CLIMB_EVERY_UNSTEADY = 3, 12  # steps
 
 
 class Phase(enum.Enum):
     ENTERING = enum.auto()
     FOLLOWING = enum.auto()
-    COMPARING = enum.auto()
+    CLIMBING = enum.auto()
 
 
 @attrs.define(eq=False)
@@ -59,9 +62,10 @@ class RavineState:
     floor: Floor
     step: float
     phase: Phase = Phase.ENTERING
-    pair: Batch | None = None  # while COMPARING
+    pair: Batch | None = None  # the new floor point and the lowest, while they are read again
     record: float = math.inf
-    steps: int = 0
+    stride: float = 0.0  # the length of the step that was last made
+    settled: int = 0  # short steps since the last climb
 
 
 @attrs.frozen
@@ -99,9 +103,9 @@ class Ravine(Method[RavineState]):
             if result.value < state.record:
                 descent.offer(Reading.of(result))
         elif descent.is_spent(self.roughness * self._height(state)):
-            if state.phase is Phase.FOLLOWING and (run.noisy or run.drift):
+            if state.phase is not Phase.ENTERING and (run.noisy or run.drift):
                 pair = np.array([descent.here.point, state.floor.lowest])
-                state.phase, state.pair = Phase.COMPARING, Batch.of(pair)
+                state.pair = Batch.of(pair)
             else:
                 self._land(state, descent.here.value, run)
         state.record = min(state.record, result.value)
@@ -109,8 +113,10 @@ class Ravine(Method[RavineState]):
     def describe(self, state: RavineState, run: Run) -> str:
         if state.phase is Phase.ENTERING:
             return "descending roughly, to find the floor of a ravine"
-        if state.phase is Phase.COMPARING:
+        if state.pair is not None:
             return "reading two points of the ravine's floor again, since values change"
+        if state.phase is Phase.CLIMBING:
+            return "descending after a long step, in case a deeper well lies beyond a ridge"
         return f"following a ravine in steps of {state.step:.2g} of the range"
 
     def _height(self, state: RavineState) -> float:
@@ -123,13 +129,15 @@ class Ravine(Method[RavineState]):
     def _land(self, state: RavineState, value: float, run: Run) -> None:
         """Take in the end of a descent, and make the next ravine step."""
         floor, point, unsteady = state.floor, state.descent.here.point, run.noisy or run.drift
-        if state.phase is not Phase.ENTERING:
-            came_back = np.linalg.norm(point - floor.lowest) < _LEAST_ADVANCE * state.step
-            level = floor.level + state.descent.prober.doubt
-            above = bool(value >= level or came_back)  # Ψ of (2)
+        level = floor.level + state.descent.prober.doubt
+        came_back = np.linalg.norm(point - floor.lowest) < _LEAST_ADVANCE * state.stride
+        above = bool(value >= level or came_back)  # Ψ of (2)
+        if state.phase is Phase.FOLLOWING:
             state.step = min(state.step * math.exp(_TUNING * (self.share_above - above)), _LONGEST)
-        floor.add(point, value)
-        state.steps += 1
+        elif state.phase is Phase.CLIMBING and not above:
+            state.step = max(state.step, self.step)
+        if state.phase is not Phase.CLIMBING or value < floor.level:
+            floor.add(point, value)
         if unsteady:
             state.step = max(state.step, _FINEST_UNSTEADY)
         finest = _FINEST if floor.level <= state.record else _FINEST_OFF_RECORD
@@ -139,8 +147,16 @@ class Ravine(Method[RavineState]):
             state.descent = GradientDescent.at(anywhere, self.step, self.partial, self.rule)
             state.phase, state.floor = Phase.ENTERING, Floor.empty(run.dimension)
             state.step = self.step
-            return
-        look_around = unsteady and state.steps % _LOOK_AROUND == 0
-        step = _LONGEST * run.rng.random() if look_around else state.step
-        start = run.snap(floor.lowest + step * floor.heading(step, run.rng))
-        state.phase, state.descent = Phase.FOLLOWING, state.descent.again(start, step / 10)
+        else:
+            self._step(state, run)
+
+    def _step(self, state: RavineState, run: Run) -> None:
+        unsteady, heading = run.noisy or run.drift, state.floor.heading(state.step, run.rng)
+        state.settled += unsteady or state.step < _SETTLED
+        state.phase, state.stride = Phase.FOLLOWING, state.step
+        if state.settled >= (_CLIMB_EVERY_UNSTEADY if unsteady else _CLIMB_EVERY):
+            state.phase, state.settled = Phase.CLIMBING, 0
+            state.stride = run.rng.uniform(_LONGEST / 5, _LONGEST)
+            heading *= run.rng.choice((-1.0, 1.0))
+        start = run.snap(state.floor.lowest + state.stride * heading)
+        state.descent = state.descent.again(start, state.stride / 10)

@@ -6,6 +6,7 @@ import pytest
 import asktell as at
 from asktell.methods import Gradient, Multistart, Ravine
 from asktell.methods.probes import Prober
+from asktell.methods.ravine import Phase
 from asktell.models.floor import Floor
 from benchmarks.bare import bare_evaluations_to
 from benchmarks.curved_ravines import CurvedRavine
@@ -29,11 +30,12 @@ def points_of(optimizer, function, steps):
 
 @pytest.fixture
 def landings(monkeypatch):
-    """For each descent of `ravine`: whether it ended above the level, and the step before it."""
+    """For each tuned ravine step: whether its descent ended above the level, and its length."""
     seen, land = [], Ravine._land
 
     def watched(self, state, value, run):
-        seen.append((value >= state.floor.level, state.step))
+        if state.phase is Phase.FOLLOWING:
+            seen.append((value >= state.floor.level, state.step))
         land(self, state, value, run)
 
     monkeypatch.setattr(Ravine, "_land", watched)
@@ -69,9 +71,18 @@ def test_the_step_holds_criterion_2(share, landings):
     ravine = CurvedRavine(4, 2, 1e4, seed=1)
     method = Ravine(step=1e-3, share_above=share)
     bare_evaluations_to(ravine.level / 1e3, ravine, method, ravine.start, 3000, 1)
-    above, steps = np.transpose(landings[1:])
+    above, steps = np.transpose(landings)
     assert steps.max() > 0.03  # a step that is too short grows
     assert above.mean() == pytest.approx(share, abs=0.17)
+
+
+def test_ravine_climbs_out_of_a_shallow_well_before_it_is_used_up():
+    def function(x):
+        return 100 * (x[1] - 0.5) ** 2 + min((x[0] - 0.2) ** 2, (x[0] - 0.7) ** 2 - 0.01)
+
+    start, method = np.array([0.2, 0.4]), Ravine(step=0.02)
+    found = [bare_evaluations_to(-0.009, function, method, start, 500, seed) for seed in range(9)]
+    assert np.median(found) < 150
 
 
 def test_rougher_descents_are_shorter(landings):
