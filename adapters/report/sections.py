@@ -134,7 +134,7 @@ def _directions(directions: list[Direction]) -> list[Markup]:
     )
     kinds = {True: "essential", False: "inessential", None: ""}
     rows = [
-        (number, kinds[d.essential], with_error(d.effect.size, d.effect.error), _mixture(d))
+        (number, kinds[d.essential], figure(d.effect.size, 3), _mixture(d))
         for number, d in enumerate(directions, 1)
     ]
     titles = ["direction", "kind", "effect", "made of, in shares of the ranges"]

@@ -53,11 +53,12 @@ def measurements(grid: Grid, header: Header, space: Space, cautions: list[str]) 
         if grid.separator and length <= header.value:
             cut_short.append(number)
         rows[number], first = row, False
-    while rows and not header.exported:
+    while rows:
         last = next(reversed(rows))
         column, label = next((c, v) for c, v in enumerate(rows[last]) if not is_blank(v))
         is_option = _is_option(rows[last], column, header, space)
-        if is_option or not _SUMMARY.fullmatch(plain(label).lower()):
+        is_data = is_option or column == header.reason
+        if is_data or not _SUMMARY.fullmatch(plain(label).lower()):
             break
         cautions.append(f"row {last} ({brief(label)}) was taken for a summary, and left out")
         del rows[last]

@@ -35,7 +35,7 @@ class Wanted:
     layout: Layout = attrs.field(default=attrs.Factory(lambda w: Layout(w.space), takes_self=True))
 
     def __attrs_post_init__(self) -> None:
-        known = [*self.space, self.objective, *self.constraints, *self.layout.own.values()]
+        known = [*self.space, self.objective, *self.constraints, *self.layout.own.values(), "t"]
         for name in self.renamed.keys() - known:
             raise InputError(f"columns: unknown name {name!r}; {did_you_mean(name, known)}")
 
@@ -92,11 +92,12 @@ class Header:
         self.id = self.date = None
         if self.exported:
             self.id, *_ = [self._claim(own[key]) for key in ("id", "origin", "feasible")]
-        if self.exported or own["t"] in wanted.renamed:
-            self.time = self._claim(own["t"])
+        chosen = [key for key in (own["t"], "t") if key in wanted.renamed and key not in space]
+        if self.exported or chosen:
+            self.time = self._claim(*chosen, own["t"])
         else:
             self.date = self._claim(*_DATE_TITLES)
-            exact = [own["t"]] if own["t"] in self._exact else []
+            exact = [title for title in (own["t"], "t") if title in self._exact]
             # Beside a date, a capital T is a temperature.
             self.time = self._claim(*exact, *_TIME_TITLES, *([own["t"]] * (self.date is None)))
         self.others = [c for c, t in enumerate(self.titles) if t.strip() and c not in self.used]

@@ -6,6 +6,7 @@ import contextlib
 import math
 import os
 import time
+import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -66,7 +67,7 @@ def read_table(
         advice = "\nIt is not UTF-8. If letters are at fault, give --encoding, such as cp1251."
         raise InputError(f"{table.name}: {where}{error}{advice * guessed}") from None
     if guessed and not all((r["reason"] or "").isascii() for r in table.results.values()):
-        table.cautions.append("it is not UTF-8, so reasons were read as cp1252; see --encoding")
+        table.cautions.append("it is not UTF-8, so letters in reasons may be wrong; see --encoding")
     return table
 
 
@@ -198,7 +199,7 @@ class _Reader:
     def _reason(self, row: list[Cell], result: Cell) -> str:
         given = "" if self.header.reason is None else str(row[self.header.reason])
         if given.strip():
-            return unguarded(given)
+            return unicodedata.normalize("NFC", unguarded(given))
         return "no result in the table" if is_blank(result) else f"the result is {plain(result)}"
 
     def _time_column(self) -> tuple[int, list[Cell]] | None:
@@ -235,8 +236,10 @@ class _Reader:
                 if not self.header.exported or self.hints.times:
                     dated = "dat" in self.header.titles[column].lower()
                     moments = clock.from_numbers(moments, dated)
-            if self.drift and None in moments:
-                raise CellError(moments.index(None), "under drift, every row needs its time")
+            if None in moments:
+                if self.drift:
+                    raise CellError(moments.index(None), "under drift, every row needs its time")
+                self.table.notes.append("rows without a time get the present one")
             if self.drift and clock.assumed_utc is not None and (time.timezone or time.daylight):
                 raise CellError(
                     clock.assumed_utc,

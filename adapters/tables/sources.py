@@ -20,7 +20,7 @@ from asktell.storage.frames import SIGNATURE
 LARGEST_FILE = 128 * MEGABYTE
 _SEPARATORS = ",;\t|"
 _LAST_LINE = "\ufeff"  # decoding removes it, so no file can hold it
-_JSON = re.compile(r'\s*(\[\s*[{\]]|\{\s*")')
+_JSON = re.compile(r'\s*+(?:(?:```|//|#)[^\r\n]*+\s*+){0,20}+(\[\s*+[{\]]|\{\s*+")')
 _OTHER_FILES = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain xlsx or CSV",
     SIGNATURE: "a run file; make a table of it with asktell export",
@@ -39,9 +39,10 @@ def grids(
     if sheet is not None:
         raise InputError("it is not an xlsx file, so it has no sheets")
     text, _, guessed = decode(data, encoding)
-    if _JSON.match(text):
+    if opening := _JSON.match(text):
         check_size(0, sum(map(text.count, ",[{")))
-        return [Grid(_json_rows(text, space))], guessed
+        bare = text[opening.start(1) :].rstrip().removesuffix("```")
+        return [Grid(_json_rows(bare, space))], guessed
     lines = max(text.count("\n"), text.count("\r"))
     check_size(lines, lines + max(map(text.count, _SEPARATORS)))
     hint = re.match(r'"?sep=([^\r\n"])"?[\r\n]', text)

@@ -1,0 +1,115 @@
+"""Fuzz the table reader: python -m benchmarks.fuzz_tables [SECONDS [FIRST_SEED]]
+
+Each case must be refused with our own error and add nothing, or else be imported so that a second
+import adds nothing. A workbook is changed both as bytes and inside a sound archive.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import io
+import random
+import re
+import resource
+import sys
+import tempfile
+import time
+import warnings
+import zipfile
+from pathlib import Path
+
+import openpyxl
+
+import asktell as at
+from asktell.adapters.tables import import_table, to_csv, to_json
+
+SPACE = {"a": at.Real(1, 9, log=True), "n": at.Integer(0, 9), "c": at.Choice(["u", "=v", 1, True])}
+_ODD = """ | |"|'|,|;|\t|\n|\r|\0|#|-|(|[|{|}|null|nan|inf|1e999|-1e308|1,250|1.250|1 234,5|²|٣|é|t|a
+|true|Total|failed|pending|01/02/2024|31.12.9999 24:00|0001-01-01|99:59|12:00 PM|+99:99|45000.5
+|<f>1</f>|XFD1048576|applied.a|output.|gradient.c|\\ud800|\ufeff|sep="""
+ODD = [*_ODD.split("|"), "9" * 400, "9" * 5000, "[" * 2000]
+TEXTS = [
+    'Rig\nDate;Time;A (V);n;c;value;y\n31.01.2024;10:00;1,5;2;u;-0,25;1\n1.2.24;9:00;2;3;1;;"2"\n',
+    "timestamp\ta\tn\tc\tvalue\ty\tnote\n2024-01-31T10:00Z\t1.5\t2\tU\t1e3\t1\tok\n",
+    "t,a,n,c,value,y,status\n1,1.5,2,u,3,1,told\n2,20,2,true,n/a,,failed\nTotal,1,2,,3,4,\n",
+]
+
+
+def fresh(drift: bool = False) -> at.Optimizer:
+    return at.Optimizer(SPACE, "blind", seed=0, constraints={"y": (0, 5)}, drift=drift)
+
+
+def samples() -> list[bytes]:
+    run = fresh()
+    run.tell(run.ask(), 1.5, t=1, outputs={"y": 1, "z": 2}, gradient={"a": 1}, applied={"a": 2})
+    run.fail(run.ask(), '=crash, "badly"\nat line 2', t=2)
+    run.ask()
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["time", "a", "n", "c", "value", "y", "twice"])
+    book.active.append([dt.datetime(2024, 1, 31), 1.5, 2, True, 3, 1, "=2*B2"])
+    book.active.append([dt.datetime(2024, 2, 1), "2,5", 2, "u", None, 1])
+    book.save(saved)
+    texts = [*TEXTS, to_csv(run), to_json(run)]
+    return [*map(str.encode, texts), TEXTS[0].encode("utf-16"), saved.getvalue()]
+
+
+def mutated(data: bytes, rng: random.Random) -> bytes:
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        start = rng.randrange(len(data) + 1)
+        end = start + rng.choice([0, 1, 3, 30])
+        words = list(re.finditer(rb"[\w.:/-]+", data))
+        if words and rng.random() < 0.7:
+            start, end = rng.choice(words).span()
+        odd, other = rng.choice(ODD).encode(), rng.choice(words)[0] if words else b""
+        data = data[:start] + rng.choice([odd, odd, odd, other, rng.randbytes(2)]) + data[end:]
+    return data
+
+
+def repacked(data: bytes, rng: random.Random) -> bytes:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(packed, "w") as target:
+        victim = rng.choice([*source.namelist(), *["xl/worksheets/sheet1.xml"] * 15])
+        for name in source.namelist():
+            part = source.read(name)
+            target.writestr(name, mutated(part, rng) if name == victim else part)
+    return packed.getvalue()
+
+
+def one_case(path: Path, files: list[bytes], rng: random.Random) -> bool:
+    """Whether the file was imported. Anything but our own error propagates."""
+    data = rng.choice(files)
+    change = repacked if data.startswith(b"PK") and rng.random() < 0.8 else mutated
+    path.write_bytes(change(data, rng))
+    run = fresh(drift=rng.random() < 0.2)
+    hints = rng.choice([{}, {}, {"decimal": "comma"}, {"times": "serial", "timezone": "+01:00"}])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            import_table(run, path, **hints)
+        except at.InputError:
+            assert not run.trials
+            return False
+        assert not import_table(run, path, **hints).added
+        path.write_bytes(rng.choice([to_csv, to_json])(run).encode())
+        assert not import_table(run, path).added
+    return True
+
+
+def main(seconds: float = 120, first_seed: float = 0) -> None:
+    files, slowest, imported, cases = samples(), 0.0, 0, 0
+    with tempfile.TemporaryDirectory() as folder:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            seed, began = int(first_seed) + cases, time.process_time()
+            try:
+                imported += one_case(Path(folder, "table"), files, random.Random(seed))
+            except Exception as error:
+                error.add_note(f"seed {seed}")
+                raise
+            slowest, cases = max(slowest, time.process_time() - began), cases + 1
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"{cases} cases, {imported} imported, slowest {slowest:.2f} s, peak {peak:.0f} MB")
+
+
+if __name__ == "__main__":
+    main(*map(float, sys.argv[1:]))
