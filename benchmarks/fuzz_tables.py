@@ -24,9 +24,9 @@ import asktell as at
 from asktell.adapters.tables import import_table, to_csv, to_json
 
 SPACE = {"a": at.Real(1, 9, log=True), "n": at.Integer(0, 9), "c": at.Choice(["u", "=v", 1, True])}
-_ODD = """ | |"|'|,|;|\t|\n|\r|\0|#|-|(|[|{|}|null|nan|inf|1e999|-1e308|1,250|1.250|1 234,5|²|٣|é|t|a
-|true|Total|failed|pending|01/02/2024|31.12.9999 24:00|0001-01-01|99:59|12:00 PM|+99:99|45000.5
-|<f>1</f>|XFD1048576|applied.a|output.|gradient.c|\\ud800|\ufeff|sep="""
+_ODD = """ | |"|'|,|;|\t|\n|\r|\0|#|-|(|[|{|}|null|nan|inf|1e999|-1e308|1,250|1.250|1 234,5|²|٣|é
+|t|a|true|Total|failed|pending|01/02/2024|31.12.9999 24:00|0001-01-01|99:59|12:00 PM
+|+99:99|45000.5|<f>1</f>|XFD1048576|applied.a|output.|gradient.c|\\ud800|\ufeff|sep="""
 ODD = [*_ODD.split("|"), "9" * 400, "9" * 5000, "[" * 2000]
 TEXTS = [
     'Rig\nDate;Time;A (V);n;c;value;y\n31.01.2024;10:00;1,5;2;u;-0,25;1\n1.2.24;9:00;2;3;1;;"2"\n',

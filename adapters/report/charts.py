@@ -109,7 +109,7 @@ def _cost(view: View) -> Any:
     spans /= spans.sum()
     curves = {"cost of the search: the mean value so far": values}
     if view.level is not None:
-        curves[f"share of time above {view.level:g} so far"] = (values > view.level) * 1.0
+        curves[f"share of time above {view.level:g} so far"] = (values > view.level).astype(float)
     figure, panels = draw.panels(len(curves), 2, 2.4)
     shown = np.unique(np.linspace(0, len(when) - 1, 1000).astype(int))
     for axes, (title, series) in zip(panels, curves.items(), strict=True):

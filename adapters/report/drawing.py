@@ -202,7 +202,7 @@ def failure_marks(axes: Any, view: View, x: Array) -> None:
 
 
 def legend(figure: Any, axes: list[Any]) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for one in axes:
         handles, names = one.get_legend_handles_labels()
         entries |= dict(zip(names, handles, strict=True))

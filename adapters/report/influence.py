@@ -11,7 +11,7 @@ import numpy as np
 
 from asktell.adapters.report.surface import Surface, fit_surface
 from asktell.adapters.report.view import View
-from asktell.models.arrays import Array, Indices
+from asktell.models.arrays import Array, Indices, Mask
 
 MOVE = 0.1  # of a parameter's range
 RAVINE_RATIO = 10.0
@@ -130,7 +130,7 @@ def _steep_count(effects: list[Effect]) -> int:
     return 1 + int(np.argmax(np.minimum(sizes[:-1] / ceilings[1:], RAVINE_RATIO)))
 
 
-def _rank_shares(x: Array, values: Array, choices: Array) -> list[Effect]:
+def _rank_shares(x: Array, values: Array, choices: Mask) -> list[Effect]:
     """For each column, the share of the variance of the values' ranks that its bins explain."""
     if len(values) > _MOST_RANKED:
         rows = np.random.default_rng(0).choice(len(values), _MOST_RANKED, replace=False)

@@ -87,7 +87,8 @@ def view_of(optimizer: Optimizer, level: float | None = None) -> View:
 
 
 def _bounded(numbers: object) -> Array:
-    return np.clip(np.array(numbers, float), -LARGEST, LARGEST)
+    bounded: Array = np.clip(np.array(numbers, float), -LARGEST, LARGEST)
+    return bounded
 
 
 def _time_axis(times: Array) -> tuple[Array, str]:

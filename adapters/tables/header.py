@@ -18,8 +18,8 @@ from asktell.space import Space
 
 ROWS_SEARCHED = 200
 MOST_COLUMNS = 50_000
-_TIME_TITLES = ("timestamp", "datetime", "date/time", "time", "measured at", "elapsed time")
-_TIME_TITLES += ("elapsed", "unix time", "epoch", "time utc", "timestamp utc", "zeit", "uhrzeit")
+_TIME_TITLES = ["timestamp", "datetime", "date/time", "time", "measured at", "elapsed time"]
+_TIME_TITLES += ["elapsed", "unix time", "epoch", "time utc", "timestamp utc", "zeit", "uhrzeit"]
 _DATE_TITLES = ("date", "datum")
 _UNIT = re.compile(r"(.{1,200}?)\s?[(\[]([^()\[\]]{1,30})[)\]]")
 
@@ -46,7 +46,9 @@ class Header:
     def __init__(self, row: Row, number: int, wanted: Wanted) -> None:
         self.row, self.number, self._wanted = row, number, wanted
         self.titles = [unguarded(str(cell)) for cell in row]
-        self._exact, self._loose, self._unitless = (collections.defaultdict(list) for _ in range(3))
+        self._exact: dict[str, list[int]] = collections.defaultdict(list)
+        self._loose: dict[str, list[int]] = collections.defaultdict(list)
+        self._unitless: dict[str, list[int]] = collections.defaultdict(list)
         for column, title in enumerate(self.titles):
             if title:
                 self._exact[title].append(column)
@@ -57,10 +59,6 @@ class Header:
         self.missing: list[str] = []
         self.doubts: list[str] = []
         self._assign(wanted)
-
-    _exact: dict[str, list[int]]
-    _loose: dict[str, list[int]]
-    _unitless: dict[str, list[int]]
 
     def _assign(self, wanted: Wanted) -> None:
         space, layout, own = wanted.space, wanted.layout, wanted.layout.own

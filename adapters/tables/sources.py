@@ -92,7 +92,7 @@ def _flattened(
     nested = isinstance(record.get("params"), dict)
     for key, entry in record.items():
         if not isinstance(entry, dict):
-            title = layout.own.get(key, key) if nested else key
+            title = layout.own[key] if nested and key in layout.own else key
             yield title, _cell(entry, None if nested else space.get(key))
         elif key in ("params", "applied"):
             titles = layout.applied if key == "applied" else {}
