@@ -2,42 +2,19 @@
 
 from __future__ import annotations
 
-import attrs
 import numpy as np
 
+from asktell.methods.mixed_scene import Scene
 from asktell.methods.protocol import Run
-from asktell.models.arrays import Array, Indices, Mask
-from asktell.models.lattice import Lattice, some_axes
+from asktell.models.arrays import Array
+from asktell.models.lattice import some_axes
 from asktell.models.lattice_quadratic import LatticeQuadratic
 from asktell.models.mixed_field import MixedField, Scales, squared_distances
 
 _FIELD_POINTS, _QUADRATIC_POINTS = 80, 170
+_LOG_RIDGE = (-9.0, -3.0)
 _MOST_AXES = 40  # that one step of the quadratic moves
 _CANDIDATES, _ROUNDS = 80, 3
-
-
-@attrs.frozen(eq=False)
-class Scene:
-    """What a move may draw on: the best result of each cell, lowest first, failures last."""
-
-    lattice: Lattice
-    centre: Array
-    value: float
-    free: Mask  # the axes that may move
-    points: Array
-    values: Array
-    serials: Array
-    taken: Indices  # sorted keys of the cells that are measured or pending
-
-    def untried(self, points: Array) -> Array:
-        keys = self.lattice.keys(points)
-        places = np.minimum(np.searchsorted(self.taken, keys), len(self.taken) - 1)
-        return np.asarray(points[self.taken[places] != keys])
-
-    def gap(self, rank: int) -> float:
-        """How far the result of this rank among the worse ones is above the centre; 0 if none."""
-        rises = self.values[(self.values > self.value) & np.isfinite(self.values)] - self.value
-        return float(rises[min(rank, len(rises) // 2)]) if len(rises) else 0.0
 
 
 def along_an_axis(scene: Scene, run: Run) -> Array | None:
@@ -66,19 +43,25 @@ def by_quadratic(scene: Scene, run: Run) -> Array | None:
     rises = np.clip((scene.values[rows] - scene.value) / gap, -1e12, 1e12)
     errors = 1 + np.abs(rises)
     axes = rng.permutation(np.flatnonzero(scene.free))[:_MOST_AXES]
-    ridge = 10 ** rng.uniform(-9, -3)
+    ridge = 10 ** rng.uniform(*_LOG_RIDGE)
     model = LatticeQuadratic(
         scene.lattice, scene.centre, axes, scene.points[rows], rises, errors, ridge
     )
-    points = scene.untried(model.low_points(2 ** rng.uniform(-1, 1.5), rng))
-    return np.array(points[np.argmin(model.at(points))]) if len(points) else None
+    points = model.low_points(2 ** rng.uniform(-1, 1.5), rng)
+    promised = model.at(points)
+    # A steep valley may cross a cell far below the result that is known in it.
+    worthwhile = 2 * gap * np.maximum(promised, 0) < scene.known_values(points) - scene.value
+    if not worthwhile.any():
+        return None
+    return np.array(points[worthwhile][np.argmin(promised[worthwhile])])
 
 
 def by_field(scene: Scene, scales: Scales, run: Run) -> Array | None:
     """The untried point with the lowest optimistic value in a field of the nearest results."""
     rng, unordered = run.rng, run.unordered
     distances = squared_distances(scene.centre[None], scene.points, scales.weights, unordered)[0]
-    rows = np.sort(np.argsort(distances, kind="stable")[:_FIELD_POINTS])
+    nearest = np.argsort(distances, kind="stable")
+    rows = np.sort(nearest[scene.leads[nearest]][:_FIELD_POINTS])
     values = scene.values[rows]
     told = values[np.isfinite(values)]
     rises = np.minimum(values, told[-1]) - told[0]  # a failure repels like the worst result
