@@ -15,13 +15,14 @@ from asktell.ledger import NOBODY, OUTSIDER
 from asktell.methods.protocol import Method
 from asktell.optimizer import Optimizer
 from asktell.space import Space
-from asktell.trial import TOLD, Trial
+from asktell.trial import ASKED, TOLD, Trial
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor, Future
 
 MOST_WORKERS = 10_000
 FIRST_ERRORS = 8  # with no result yet, this many mean a broken set-up rather than a bad region
+FIRST_ERRORS_RESUMED = 20  # a set-up that once worked can break between runs
 FIRST_FAILURES = 50  # a NaN is usually returned on purpose, so it gets more patience
 _TICK_SECONDS = 0.2
 
@@ -44,7 +45,8 @@ class Loop:
         self.running: dict[Future[Any], Trial] = {}
         self._own_pools: list[Executor] = []
         self._suspects: list[Trial] = []  # ran when a worker process died; each reruns alone
-        self._proven = any(trial.status == TOLD for trial in optimizer.trials)
+        self._worked_before = any(t.status == TOLD and t.origin == ASKED for t in optimizer.trials)
+        self._proven = False
         self._failures: list[Trial] = []  # until the first result
         self._errors = 0
         self._first_error: BaseException | None = None
@@ -78,12 +80,13 @@ class Loop:
         finally:
             for pool in self._own_pools:
                 pool.shutdown(wait=False, cancel_futures=True)
-        if not self._proven and (self._errors or self._hopeless):
+        if self._hopeless or (self._errors and not (self._proven or self._worked_before)):
             raise AskTellError(self._why_all_failed()) from self._first_error
 
     @property
     def _hopeless(self) -> bool:
-        many = self._errors >= FIRST_ERRORS or len(self._failures) >= FIRST_FAILURES
+        patience = FIRST_ERRORS_RESUMED if self._worked_before else FIRST_ERRORS
+        many = self._errors >= patience or len(self._failures) >= FIRST_FAILURES
         return many and not self._proven
 
     def _next(self) -> Trial | None:
@@ -210,7 +213,8 @@ class Loop:
 
     def _why_all_failed(self) -> str:
         first, count = self._failures[0], len(self._failures)
-        opening = "the only trial" if count == 1 else f"the first {count} trials all"
+        since = " since resuming" * self._worked_before
+        opening = "the only trial" if count == 1 else f"the first {count} trials{since} all"
         others = {(trial.reason or "").partition("\n")[0]: trial for trial in self._failures}
         del others[(first.reason or "").partition("\n")[0]]
         lines = [f"{opening} failed. Trial {first.id}, at {first.params}: {first.reason}"]

@@ -81,6 +81,17 @@ def test_it_stops_when_the_first_trials_all_fail(f, why, count):
     assert caught.value.optimizer.ended == count
 
 
+def test_earlier_results_do_not_hide_a_broken_function(tmp_path):
+    with at.Optimizer(SPACE, "blind", path=tmp_path / "run") as optimizer:
+        optimizer.add({"a": 0.5, "b": 1}, 1.0)
+    with pytest.raises(at.AskTellError, match="first 8 trials all failed"):
+        minimize(lambda a, b: 1 / 0, budget=100, path=tmp_path / "run")
+    minimize(lambda a, b: a, budget=10, path=tmp_path / "run")
+    assert minimize(lambda a, b: 1 / 0, budget=12, path=tmp_path / "run").done
+    with pytest.raises(at.AskTellError, match="first 20 trials since resuming all failed"):
+        minimize(lambda a, b: 1 / 0, budget=100, path=tmp_path / "run")
+
+
 def test_quick_failures_wait_for_a_slow_success():
     failures = threading.Semaphore(0)
 
