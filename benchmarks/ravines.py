@@ -27,24 +27,23 @@ GRADIENT_BUDGET, BUDGET = 300_000, 30_000
 TUNING_STEEPNESS, TUNING_SEEDS, TUNING_BUDGET = 1e3, (1000, 1001, 1002), 8000
 
 
-def bfgs_cost(ravine: CurvedRavine, budget: int) -> float:
-    """SciPy's BFGS with its own differences, as a yardstick from after the paper."""
+def bfgs_cost(ravine: CurvedRavine, budget: int, differences: str) -> float:
+    """SciPy's BFGS, as a yardstick from after the paper."""
     values: list[float] = []
 
     def recorded(x: Any) -> float:
         values.append(ravine(x))
         return values[-1]
 
-    minimize(
-        recorded, ravine.start, method="BFGS", options={"maxiter": budget // len(ravine.start)}
-    )
+    options = {"maxiter": budget // len(ravine.start)}
+    minimize(recorded, ravine.start, method="BFGS", jac=differences, options=options)
     return next((i + 1 for i, value in enumerate(values) if value <= ravine.level), math.inf)
 
 
 def cost(method: Method[Any] | None, variables: int, steep: float, budget: int, seed: int) -> float:
     ravine = CurvedRavine(variables, ESSENTIAL[variables], steep, seed)
     if method is None:
-        return bfgs_cost(ravine, budget)
+        return min(bfgs_cost(ravine, budget, scheme) for scheme in ("2-point", "3-point"))
     return bare_evaluations_to(ravine.level, ravine, method, ravine.start, budget, seed)
 
 

@@ -76,13 +76,17 @@ def test_the_step_holds_criterion_2(share, landings):
     assert above.mean() == pytest.approx(share, abs=0.17)
 
 
-def test_ravine_climbs_out_of_a_shallow_well_before_it_is_used_up():
+def test_ravine_climbs_out_of_a_shallow_well_before_it_is_used_up(monkeypatch):
     def function(x):
         return 100 * (x[1] - 0.5) ** 2 + min((x[0] - 0.2) ** 2, (x[0] - 0.7) ** 2 - 0.01)
 
-    start, method = np.array([0.2, 0.4]), Ravine(step=0.02)
-    found = [bare_evaluations_to(-0.009, function, method, start, 500, seed) for seed in range(9)]
-    assert np.median(found) < 150
+    def cost():
+        case = -0.009, function, Ravine(step=0.02), np.array([0.2, 0.4]), 1500
+        return np.median([bare_evaluations_to(*case, seed) for seed in range(9)])
+
+    climbing = cost()
+    monkeypatch.setattr("asktell.methods.ravine._SETTLED", 0.0)
+    assert 1.5 * climbing < cost()
 
 
 def test_rougher_descents_are_shorter(landings):
