@@ -4,7 +4,6 @@ python examples/data/see_a_run.py    (needs the report extra; writes to the curr
 """
 
 import math
-import random
 from pathlib import Path
 
 import asktell as at
@@ -16,7 +15,6 @@ SPACE = {
     "feedback": at.Integer(100, 10_000, log=True),
     "stage": at.Choice(["single", "cascode"]),
 }
-meter = random.Random(0)
 
 
 def measure(bias, feedback, stage):
@@ -26,12 +24,12 @@ def measure(bias, feedback, stage):
     decades = math.log10(feedback) - 3
     distortion = 0.8 + 12 * (bias - 1.6 - 0.6 * decades) ** 2 + 0.5 * (decades + 0.2) ** 2
     cascode = stage == "cascode"
-    return distortion + 0.3 * (not cascode) + meter.gauss(0, 0.03), 1.17 * bias + 0.4 * cascode
+    return distortion + 0.3 * (not cascode), 1.17 * bias + 0.4 * cascode
 
 
 limits = {"power": (None, 2.5)}
 with at.Optimizer(
-    SPACE, budget=120, seed=1, noise=True, constraints=limits, path="amplifier.asktell"
+    SPACE, "ravine", budget=120, seed=1, constraints=limits, path="amplifier.asktell"
 ) as run:
     print(import_table(run, Path(__file__).with_name("earlier.csv"), objective="distortion"))
     while not run.done:

@@ -3,8 +3,10 @@ import html
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -162,3 +164,11 @@ def test_the_page_in_chromium(live, tmp_path):
     error = f"± {run.recommend().standard_error:.2g}"
     for words in (HOSTILE, "<script>alert(1)</script>", "1\npending", error, "time above 0.3"):
         assert words in shown["text"]
+
+
+def test_the_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = runpy.run_path(str(Path(__file__).parents[2] / "examples/data/see_a_run.py"))["run"]
+    assert [trial.value for trial in run.trials[:4]] == [2.91, 1.66, None, 2.56]
+    assert run.best.value < 1
+    assert "1 essential direction of 2" in (tmp_path / "amplifier.html").read_text("utf-8")
