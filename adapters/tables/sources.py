@@ -97,7 +97,7 @@ def _flattened(
         elif key in ("params", "applied"):
             titles = layout.applied if key == "applied" else {}
             for name, setting in entry.items():
-                yield titles.get(name, name), _cell(setting, space.get(name))
+                yield titles.get(name) or str(name), _cell(setting, space.get(name))
         elif key in ("outputs", "gradient"):
             titles = layout.gradient if key == "gradient" else layout.outputs(entry)
             for name, reading in entry.items():
