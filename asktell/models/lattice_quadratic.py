@@ -64,7 +64,9 @@ class LatticeQuadratic:
 
     def _steps(self, points: Array) -> Array:
         offsets = points[:, self._axes] - self._origins
-        return np.where(self._lattice.unordered[self._axes], offsets == 0, offsets / self._units)
+        return np.asarray(
+            np.where(self._lattice.unordered[self._axes], offsets == 0, offsets / self._units)
+        )
 
     def at(self, points: Array) -> Array:
         steps = self._steps(points)
