@@ -1,0 +1,167 @@
+"""What a Gaussian field makes of any run: its optimum, and its mean and variance anywhere."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from asktell.models import field_fit
+from asktell.models.arrays import Array, Indices, Mask
+from asktell.models.field import Field, Readings, squared_ranges
+from asktell.models.history import History
+
+_NEAR, _OTHERS, _NEWEST = 160, 40, 120  # rows that a field reads
+_STEPS = 25
+_CAUTION = 0.5  # standard deviations added to the mean, which keep the optimum near the data
+_MARGIN = 2.0  # standard deviations by which a point never measured must clear a limit
+_MOST_LIMITS = 8
+
+
+def _fitted(readings: Readings, noisy: bool = True) -> Field:
+    return field_fit.fit(readings, field_fit.first_scales(readings.points, noisy), noisy, _STEPS)
+
+
+def _promising(history: History) -> Array:
+    """A point whose neighbours read low too, so not just a lucky one."""
+    points, values = history.points[history.succeeded], history.values[history.succeeded]
+    ranks = np.searchsorted(np.sort(values), values)
+    lowest = np.argsort(values, kind="stable")[:50]
+    squares = squared_ranges(points[lowest], points, np.ones(points.shape[1]))
+    neighbours = np.argsort(squares, axis=1, kind="stable")[:, : 1 + min(len(points) // 10, 7)]
+    return np.asarray(points[lowest[np.argmin(ranks[neighbours].mean(axis=1))]])
+
+
+def _rows(history: History, drift: bool) -> Indices:
+    if drift:
+        return field_fit.newest_rows(history, _NEWEST)
+    return field_fit.nearest_rows(history, _promising(history), _NEAR, _OTHERS)
+
+
+def posterior(
+    history: History, points: Array, noisy: bool, noise: float | None, drift: bool
+) -> tuple[Array, Array]:
+    """The mean and variance of the objective, without its noise, at these points now."""
+    rows = _rows(history, drift)
+    values, gradients = history.objectives[rows], field_fit.told_gradients(history, rows, drift)
+    level, unit = float(np.median(values)), field_fit.spread(values)
+    readings = Readings(
+        field_fit.inputs(history, rows, drift),
+        (values - level) / unit,
+        None if gradients is None else gradients / unit,
+        noise and noise / unit,
+    )
+    mean, variance = _fitted(readings, noisy or drift).at(field_fit.at_present(points, drift))
+    return level + unit * mean, unit * unit * variance
+
+
+class Admission:
+    """Which points may be recommended, as far as limits and failures tell."""
+
+    def __init__(self, history: History, rows: Indices, drift: bool) -> None:
+        self._history, self._drift = history, drift
+        slacks, inputs = history.slacks[rows], field_fit.inputs(history, rows, drift)
+        near = slacks.max(axis=0) + np.ptp(slacks, axis=0) > 0
+        self._modelled = near.sum() <= _MOST_LIMITS
+        columns = slacks.T[near] if self._modelled else []
+        self._limits = [_fitted(Readings(inputs, c / field_fit.spread(c))) for c in columns]
+
+    def plausible(self, points: Array) -> Mask:
+        """For points that were read within the limits, perhaps by luck or long ago."""
+        return self._clear(points, -1.0)
+
+    def safe(self, points: Array) -> Mask:
+        """For points that were never measured."""
+        history = self._history
+        allowed = self._clear(points, _MARGIN) & self._modelled
+        if not history.succeeded.all():
+            squares = squared_ranges(points, history.points, np.ones(points.shape[1]))
+            to_failure = squares[:, ~history.succeeded].min(axis=1)
+            allowed &= 4 * squares[:, history.succeeded].min(axis=1) <= to_failure
+        return np.asarray(allowed)
+
+    def _clear(self, points: Array, margin: float) -> Mask:
+        allowed = np.ones(len(points), dtype=bool)
+        for limit in self._limits:
+            mean, variance = limit.at(field_fit.at_present(points, self._drift))
+            allowed &= mean + margin * np.sqrt(variance) <= 1e-6
+        return allowed
+
+
+def polish(
+    cost: Callable[[Array], Array],
+    starts: Array,
+    widths: Array,
+    snap: Callable[[Array], Array],
+    rng: np.random.Generator,
+    rounds: int = 8,
+) -> Array:
+    """The cheapest point found by a shrinking random search from the best of `starts`."""
+    costs = cost(starts)
+    best, lowest = starts[np.argmin(costs)], costs.min()
+    for size in np.geomspace(1.0, 0.03, rounds):
+        steps = size * widths * rng.standard_normal((24, len(best))) / math.sqrt(len(best))
+        costs = cost(snap(np.vstack([best + steps, best - steps])))
+        known = np.isfinite(costs[:24] + costs[24:])
+        downhill = (costs[24:][known] - costs[:24][known]) @ steps[known]
+        stride = np.linalg.norm(steps[0]) * downhill / (np.linalg.norm(downhill) or 1.0)
+        line = snap(best + np.geomspace(0.1, 4, 8)[:, None] * stride)
+        tried = np.vstack([snap(np.vstack([best + steps, best - steps])), line])
+        costs = np.append(costs, cost(line))
+        if costs.min() < lowest:
+            best, lowest = tried[np.argmin(costs)], costs.min()
+    return np.array(best)
+
+
+def best_estimate(
+    history: History, noise: float | None, drift: bool, snap: Callable[[Array], Array]
+) -> tuple[Array, float, float] | None:
+    """Where the field is lowest now, its value there, and that value's standard error.
+
+    None if there are too few results for a model, or none within the limits.
+    """
+    if history.succeeded.sum() < 3:
+        return None
+    rows = _rows(history, drift)
+    points, values = history.points[rows], history.objectives[rows]
+    feasible = (history.slacks[rows] <= 0).all(axis=1)
+    if not feasible.any():
+        return None
+    # Huge values far from the optimum would swamp the field, so they are read on a log scale.
+    lowest = float(values[feasible].min())
+    knee = max(float(np.median(values[feasible])), lowest + 4 * (noise or 0.0))
+    if drift:
+        knee = max(knee, float(np.median(values[:10])))
+    width = 3 * (knee - lowest) or field_fit.spread(values)
+    heights, slopes = field_fit.softened(values, knee, width)
+    gradients = field_fit.told_gradients(history, rows, drift)
+    field = _fitted(
+        Readings(
+            field_fit.inputs(history, rows, drift),
+            heights,
+            None if gradients is None else gradients * slopes[:, None],
+            noise and noise / width,
+        )
+    )
+    admission = Admission(history, rows, drift)
+
+    def bound(candidates: Array) -> Array:
+        mean, variance = field.at(field_fit.at_present(candidates, drift))
+        return np.asarray(mean + _CAUTION * np.sqrt(variance))
+
+    measured = snap(points[feasible])
+    if (plausible := admission.plausible(measured)).any():
+        measured = measured[plausible]
+    start = measured[np.argmin(bound(measured))]
+
+    def cost(candidates: Array) -> Array:
+        allowed = admission.safe(candidates) | (candidates == start).all(axis=1)
+        return np.where(allowed, bound(candidates), np.inf)
+
+    point = polish(cost, start[None], points.std(axis=0), snap, np.random.default_rng(0))
+    mean, variance = field.at(field_fit.at_present(point[None], drift))
+    height = float(mean[0])
+    stretch = math.exp(min(max(height, 0.0), 700.0))
+    value = knee + width * (min(height, 0.0) + stretch - 1)
+    return point, value, width * stretch * math.sqrt(variance[0])
