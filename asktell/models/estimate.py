@@ -10,6 +10,7 @@ import numpy as np
 from asktell.models import field_fit
 from asktell.models.arrays import Array, Indices, Mask
 from asktell.models.field import Field, Readings, squared_ranges
+from asktell.models.field_search import polish
 from asktell.models.history import History
 
 _NEAR, _OTHERS, _NEWEST = 160, 40, 120  # rows that a field reads
@@ -87,31 +88,6 @@ class Admission:
             mean, variance = limit.at(field_fit.at_present(points, self._drift))
             allowed &= mean + margin * np.sqrt(variance) <= 1e-6
         return allowed
-
-
-def polish(
-    cost: Callable[[Array], Array],
-    starts: Array,
-    widths: Array,
-    snap: Callable[[Array], Array],
-    rng: np.random.Generator,
-    rounds: int = 8,
-) -> Array:
-    """The cheapest point found by a shrinking random search from the best of `starts`."""
-    costs = cost(starts)
-    best, lowest = starts[np.argmin(costs)], costs.min()
-    for size in np.geomspace(1.0, 0.03, rounds):
-        steps = size * widths * rng.standard_normal((24, len(best))) / math.sqrt(len(best))
-        costs = cost(snap(np.vstack([best + steps, best - steps])))
-        known = np.isfinite(costs[:24] + costs[24:])
-        downhill = (costs[24:][known] - costs[:24][known]) @ steps[known]
-        stride = np.linalg.norm(steps[0]) * downhill / (np.linalg.norm(downhill) or 1.0)
-        line = snap(best + np.geomspace(0.1, 4, 8)[:, None] * stride)
-        tried = np.vstack([snap(np.vstack([best + steps, best - steps])), line])
-        costs = np.append(costs, cost(line))
-        if costs.min() < lowest:
-            best, lowest = tried[np.argmin(costs)], costs.min()
-    return np.array(best)
 
 
 def best_estimate(
