@@ -1,0 +1,182 @@
+"""Finding a well's floor quickly, as if it stood still: quasi-Newton steps with line searches.
+
+Phases: READING measures the starting point. SLOPING takes forward differences along the columns of
+`root`, in which the curvature is believed to be 1. STEPPING searches along the Newton direction.
+Each line search ends a round, after which the owner decides whether to go on.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+
+import attrs
+import numpy as np
+
+from asktell.methods.batch import Batch
+from asktell.methods.protocol import Result, Run
+from asktell.models.arrays import Array, Indices
+
+_DIFFERENCE = 0.1  # of the expected step
+_OVER_NOISE = 8.0
+_LONGEST = 0.5  # first step of a line search, in the cube
+_MOST_STEPS = 6
+_LINE_TOLERANCE = 0.01  # of what the line has gained
+
+
+class Stage(enum.Enum):
+    READING = enum.auto()
+    SLOPING = enum.auto()
+    STEPPING = enum.auto()
+    RESTING = enum.auto()
+
+
+@attrs.define(eq=False)
+class Descent:
+    axes: Indices
+    point: Array  # the lowest so far
+    root: Array
+    length: float  # the step expected, in the columns of `root`
+    noise: float
+    batch: Batch
+    stage: Stage = Stage.READING
+    curved: bool = True  # whether `root` has the right size, and not only a shape
+    value: float = math.inf
+    first: float = math.inf
+    gain: float = 0.0  # of the last round
+    rounds: int = 0
+    slope: Array = attrs.Factory(lambda: np.zeros(0))  # along the columns of `root`
+    differences: Array = attrs.Factory(lambda: np.zeros(0))
+    base: Array = attrs.Factory(lambda: np.zeros(0))  # where the line starts
+    line: list[tuple[float, float]] = attrs.Factory(list)  # distance and value
+    distance: float = 0.0  # of the step being measured; after the round, of the best
+
+    @classmethod
+    def at(cls, point: Array, axes: Indices, root: Array, length: float, noise: float) -> Descent:
+        return cls(
+            axes.copy(), point.copy(), np.array(root, order="C"), length, noise, Batch.of(point)
+        )
+
+    def ask(self, run: Run) -> Array | None:
+        return self.batch.ask(run)
+
+    def tell(self, result: Result, run: Run) -> bool:
+        """Says whether the result belonged here."""
+        if not self.batch.tell(result):
+            return False
+        if self.batch.complete and self.stage is Stage.READING:
+            self.point = self.batch.reached[0].copy()
+            self.value = self.first = result.value
+            self.stage = Stage.RESTING
+        elif self.batch.complete and self.stage is Stage.SLOPING:
+            self._aim()
+        elif self.batch.complete:
+            self._step(result.value)
+        return True
+
+    def go_on(self, run: Run) -> None:
+        """Start the next round."""
+        size = _DIFFERENCE * self.length
+        if self.noise:
+            clear = _OVER_NOISE * self.noise * math.sqrt(len(self.axes)) / self.length
+            size = max(size, min(clear, self.length)) if self.curved else 0.5 * self.length
+        moves = self.root.T * size
+        levels = run.levels[self.axes]
+        factors = np.minimum(0.2 / np.abs(moves).max(axis=1), 1.0)
+        if levels.any():  # a difference must reach the next grid point
+            cells = np.where(levels > 0, np.abs(moves) * levels, np.abs(moves) * 1e6).max(axis=1)
+            factors = np.maximum(factors, 1 / cells)
+        moves *= factors[:, None]
+        here = self.point[self.axes]
+        beyond = [np.abs(p - np.clip(p, 0, 1)).sum(axis=1) for p in (here + moves, here - moves)]
+        moves[beyond[0] > beyond[1]] *= -1
+        points = np.tile(self.point, (len(self.axes), 1))
+        points[:, self.axes] += moves
+        self.batch, self.stage = Batch.of(np.clip(points, 0, 1)), Stage.SLOPING
+
+    def _aim(self) -> None:
+        batch = self.batch
+        told = np.isfinite(batch.values)
+        moves = np.linalg.solve(self.root, (batch.reached - self.point)[told][:, self.axes].T).T
+        rises = batch.values[told] - self.value - self.curved * 0.5 * _CURV * (moves**2).sum(axis=1)
+        slope = np.linalg.lstsq(moves, rises, rcond=1e-6)[0] if told.any() else 0 * self.root[0]
+        if self.rounds and self.distance:
+            slope = self._learn(slope)
+        steepness = float(np.linalg.norm(slope))
+        self.slope, self.base, self.line = slope, self.point.copy(), [(0.0, self.value)]
+        if not steepness > 0:
+            self._rest()
+            return
+        distance = self.length
+        if self.curved:
+            distance = steepness if self.rounds else min(distance, 5 * steepness)
+        reach = float(np.linalg.norm(self.root @ slope)) / steepness
+        self._try(min(distance, _LONGEST / reach))
+
+    def _learn(self, slope: Array) -> Array:
+        """The BFGS update, made to `root`. Returns the slope along its new columns."""
+        step = -self.distance * self.slope / np.linalg.norm(self.slope)
+        change = slope - self.slope
+        bend = float(step @ change)
+        if bend <= 0.05 * np.linalg.norm(step) * np.linalg.norm(change):
+            return slope
+        each = np.eye(len(step))
+        keep = each - np.outer(step, change) / bend
+        scale = 1.0 if self.curved else float(step @ step) / bend
+        factor = np.linalg.cholesky(scale * keep @ keep.T + np.outer(step, step) / bend)
+        self.root, self.curved = self.root @ factor, True
+        return np.asarray(factor.T @ slope)
+
+    def _try(self, distance: float) -> None:
+        point = self.base.copy()
+        point[self.axes] -= distance * self.root @ self.slope / np.linalg.norm(self.slope)
+        self.batch, self.stage, self.distance = (
+            Batch.of(np.clip(point, 0, 1)),
+            Stage.STEPPING,
+            distance,
+        )
+
+    def _step(self, value: float) -> None:
+        if value < self.value:
+            self.point, self.value = self.batch.reached[0].copy(), value
+        self.line = sorted([*self.line, (self.distance, value)])
+        distance, promise = self._next_distance()
+        gained = self.line[0][1] - self.value
+        if len(self.line) > _MOST_STEPS or promise <= _LINE_TOLERANCE * gained + self.noise:
+            self._rest()
+        else:
+            self._try(distance)
+
+    def _next_distance(self) -> tuple[float, float]:
+        """The lowest point of a parabola around the best step, and what it would gain."""
+        line = self.line
+        best = min(range(len(line)), key=lambda index: line[index][1])
+        if len(line) == 2 or best == 0:
+            (near, low), (far, high) = line[:2]
+            slope = -float(np.linalg.norm(self.slope))
+            bend = ((high - low) / far - slope) / far
+        else:
+            middle = min(best, len(line) - 2)
+            (near, low), (mid, value), (far, high) = line[middle - 1 : middle + 2]
+            if not near < mid < far:
+                return far, 0.0
+            slope = (value - low) / (mid - near)
+            bend = ((high - value) / (far - mid) - slope) / (far - near)
+            slope -= bend * (mid - near)
+        if not math.isfinite(bend + slope):
+            return 0.7 * line[best][0] + 0.3 * far, math.inf
+        farthest = far * (_EXPAND if len(line) == 2 else 2.5)
+        if bend <= 0:
+            return farthest, math.inf
+        move = min(max(-0.5 * slope / bend, 0.1 * (far - near)), farthest - near)
+        return near + move, self.value - (low + move * (slope + bend * move))
+
+    def _rest(self) -> None:
+        self.distance = min(self.line, key=lambda step: step[1])[0]
+        self.gain, self.stage = self.line[0][1] - self.value, Stage.RESTING
+        self.rounds += 1
+        self.length = 0.3 * (self.distance or self.length)
+
+
+_CURV = 0.5
+_EXPAND = 1.4
