@@ -21,8 +21,9 @@ import attrs
 import numpy as np
 
 from asktell.methods.mixed_bout import Bout
-from asktell.methods.mixed_scene import Scene, coarse_axes, first_askable, ranking
+from asktell.methods.mixed_scene import Scene, coarse_axes
 from asktell.methods.protocol import Method, Result, Run
+from asktell.methods.ranking import ranking, record_row
 from asktell.models.arrays import Array, Mask
 from asktell.models.mixed_field import Scales
 
@@ -133,7 +134,7 @@ class Mixed(Method[MixedState]):
     def _holds_the_record(self, state: MixedState, scene: Scene, run: Run) -> bool:
         """A tie does not count, nor finding the record's own cell again."""
         known = state.home.centre
-        if scene.row != first_askable(run, ranking(run)):
+        if scene.row != record_row(run):
             return False
         return known is None or len(set(scene.lattice.keys(np.array([known, scene.centre])))) > 1
 
@@ -156,7 +157,7 @@ class Mixed(Method[MixedState]):
         state.home.idle = state.home.idle_polish = 0
 
     def _next_bout(self, state: MixedState, run: Run) -> None:
-        record = first_askable(run, ranking(run))
+        record = record_row(run)
         state.bouts += 1
         if record is None or state.bouts == _HOME_EVERY:
             self._go_home(state)

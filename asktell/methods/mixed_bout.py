@@ -12,8 +12,9 @@ import attrs
 import numpy as np
 
 from asktell.methods.mixed_moves import along_an_axis, by_field, by_quadratic
-from asktell.methods.mixed_scene import Scene, coarse_axes, ranked_values
+from asktell.methods.mixed_scene import Scene, coarse_axes
 from asktell.methods.protocol import Result, Run
+from asktell.methods.ranking import ranked_values
 from asktell.methods.sqp import Sqp, outputs_of
 from asktell.models.arrays import Array
 from asktell.models.mixed_field import Scales
@@ -25,7 +26,6 @@ _LEARNING = 0.15  # the weight of a move's newest trial in its gains
 _SLIGHT = 0.3  # the reward for a gain that does not matter
 _MATTERS = 0.03  # of the spread of the best values, or of the lag behind the record
 _RADIUS, _RADIUS_AT_LIMITS = 0.05, 0.2
-_STEPS_TOO = False
 
 
 @attrs.define(eq=False)
@@ -127,7 +127,7 @@ class Bout:
             self.polish = Sqp.at(point, outputs, _RADIUS_AT_LIMITS if run.limits else _RADIUS)
             if self.curvatures is not None:
                 self.polish.curvatures, self.curvatures = self.curvatures, None
-        frozen = ~scene.free | (run.unordered if _STEPS_TOO else coarse_axes(run))
+        frozen = ~scene.free | coarse_axes(run)
         proposal = self.polish.ask(attrs.evolve(run, unordered=frozen))
         self.polished = proposal is None
         return proposal

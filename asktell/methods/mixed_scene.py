@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from asktell.methods.protocol import Run
+from asktell.methods.ranking import first_askable, ranked_values, ranking
 from asktell.models.arrays import Array, Indices, Mask
 from asktell.models.lattice import Lattice
 
@@ -17,38 +18,6 @@ _PER_CELL = 3
 
 def coarse_axes(run: Run) -> Mask:
     return run.unordered | ((run.levels > 0) & (run.levels <= _COARSE))
-
-
-def ranked_values(run: Run) -> Array:
-    """Penalised values, with no infeasible point ahead of the best feasible one."""
-    history = run.history
-    if not run.limits or not (feasible := (history.slacks <= 0).all(axis=1)).any():
-        return history.values
-    least = history.objectives[feasible].min()
-    penalties = history.values - history.objectives
-    lifted = np.nextafter(np.maximum(history.objectives, least) + penalties, np.inf)
-    return np.where(feasible | ~history.succeeded, history.values, lifted)
-
-
-def ranking(run: Run) -> Indices:
-    """Rows of the history, best first; under drift, only the newest."""
-    history = run.history
-    rows = np.argsort(ranked_values(run), kind="stable")
-    if run.drift:
-        return rows[history.serials[rows] >= history.total - 6 * run.dimension - 10]
-    return rows
-
-
-def first_askable(run: Run, rows: Indices) -> int | None:
-    """Added results may lie off the grid or outside the region; no search can centre on those."""
-    for some in (rows[:1], rows):
-        points = run.history.points[some]
-        valid = (np.abs(run.snap(points) - points).max(axis=1) < 1e-9) & run.history.succeeded[some]
-        if run.region is not None:
-            valid &= (run.region(points) <= 1e-9).all(axis=1)
-        if valid.any():
-            return int(some[np.argmax(valid)])
-    return None
 
 
 @attrs.frozen(eq=False, kw_only=True)
