@@ -1,4 +1,17 @@
-"""Follow a drifting optimum."""
+"""Follow a drifting optimum, paying as little as possible for the probes.
+
+This is Gelfand and Tsetlin's (1961) setting: the objective is Φ(x, t), the search never ends, and
+its cost is the mean value of all points applied. The method is our own. A Kalman filter holds a
+quadratic with a moving floor, and learns how much of each surprise is noise, a drifting baseline or
+a real move. Probes are made just so large that they cost about as much as the doubt they remove.
+
+Phases: LOCATING descends from the start. SIZING takes a few readings there, to give the filter its
+unit. FOLLOWING probes around the moving floor, with outings to other wells (see `track_survey`).
+RECOVERING follows a reading that the filter cannot explain, or a pause: the floor is read again, and
+if that confirms a jump, a descent with the known curvature finds the well anew.
+
+With many parameters a filter costs too much, and `track_wide` does the following alone.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +26,18 @@ from attrs.validators import ge, gt, le
 from asktell.methods.protocol import Estimate, Method, Result, Run
 from asktell.methods.track_descent import Descent, Stage
 from asktell.methods.track_follower import Follower
+from asktell.methods.track_survey import Survey
 from asktell.methods.track_wide import WideFollower
 from asktell.models.arrays import Array, Indices
 from asktell.models.clock import PAUSE, Clock
 
 _MOST_FILTERED = 30  # dimensions
-_SETTLED = 0.03
-_FIRST_SETTLED = 0.1
+_LOCATED, _RECOVERED = 0.1, 0.03  # a descent ends when a round adds this share to its gain
 _MOST_ROUNDS = 30
-_EXCESS = 0.3
+_SAMPLES = 4
+_OVER = 3.0
+_FINE = 1e-3
+_EXCESS = 0.3  # of a descent's last gain: how far above the floor it is taken to have ended
 
 
 class Phase(enum.Enum):
@@ -29,154 +45,190 @@ class Phase(enum.Enum):
     SIZING = enum.auto()
     FOLLOWING = enum.auto()
     RECOVERING = enum.auto()
+    MOVING = enum.auto()
 
 
 @attrs.define(eq=False)
 class TrackState:
-    axes: Indices
-    centre: Array  # until there is a follower
-    radius: float
+    axes: Indices  # those that are not choices
+    survey: Survey
+    radius: float  # of the readings while SIZING
     phase: Phase = Phase.LOCATING
     clock: Clock = attrs.Factory(Clock)
-    descent: Descent | None = None
-    follower: Follower | None = None
-    wide: WideFollower | None = None
-    samples: list[float] = attrs.Factory(list)
-    alarms: int = 0
+    descent: Descent | None = None  # in every phase but FOLLOWING
+    follower: Follower | None = None  # from the first FOLLOWING on
+    wide: WideFollower | None = None  # in its place
+    rises: list[float] = attrs.Factory(list)  # read while SIZING
+    failed_starts: int = 0
+    jumps: int = 0
+    usual: float = 0.0  # the doubt about the floor before the descent
+    reach: Array | None = None  # as at the last ask
 
 
 @attrs.frozen
 class Track(Method[TrackState]):
+    """Settings:
+
+    - `step`: the size of the first probes, as a share of a parameter's range.
+    - `nonlocal_share`: the largest share of trials spent away from the well that is followed.
+    """
+
     name: ClassVar[str] = "track"
 
     step: float = attrs.field(default=0.05, validator=[gt(0), le(0.5)])
-    nonlocal_share: float = attrs.field(default=0.05, validator=[ge(0), le(0.9)])
+    nonlocal_share: float = attrs.field(default=0.1, validator=[ge(0), le(0.9)])
 
     def start(self, run: Run) -> TrackState:
         axes = np.flatnonzero(~run.unordered)
-        if not len(axes):
-            axes = np.arange(run.dimension)
-        state = TrackState(axes, run.start.copy(), self.step)
-        if len(axes) > _MOST_FILTERED:
-            size = self.step / math.sqrt(len(axes))
-            state.wide = WideFollower(axes.copy(), run.start.copy(), np.zeros(len(axes)), size)
-            state.phase = Phase.FOLLOWING
-        else:
+        state = TrackState(axes, Survey(self.nonlocal_share), self.step)
+        if 0 < len(axes) <= _MOST_FILTERED:
             self._locate(state, run.start, run)
+        else:
+            state.wide = WideFollower.at(run.start, axes, self.step)
+            state.phase = Phase.FOLLOWING
         return state
 
     def models_limits(self, run: Run) -> bool:
         return True
 
     def ask(self, state: TrackState, run: Run) -> Array | None:
-        if state.wide is not None:
-            return state.wide.probe(run)
+        state.reach = None if run.reach is None else run.reach.copy()
+        if state.descent is not None and state.phase is Phase.SIZING:
+            point, direction = state.descent.point.copy(), run.rng.standard_normal(len(state.axes))
+            point[state.axes] += state.radius * direction / np.linalg.norm(direction)
+            return point
         if state.descent is not None:
             return state.descent.ask(run)
-        if state.follower is not None:
-            return state.follower.probe(1.0 + len(run.pending), run)
-        point, direction = state.centre.copy(), run.rng.standard_normal(len(state.axes))
-        point[state.axes] += state.radius * direction / np.linalg.norm(direction)
-        return point
+        home, away = state.follower or state.wide, state.survey.ask(run)
+        return away if away is not None or home is None else home.probe(run)
 
     def tell(self, state: TrackState, result: Result, run: Run) -> None:
-        ticks = state.clock.read(result.t) if result.measured else 0.0
-        follower = state.follower
-        if state.wide is not None:
-            state.wide.advance(max(ticks, 0.0))
-            state.wide.tell(result)
+        if state.reach is not None:
+            run = attrs.evolve(run, reach=state.reach)
+        ticks = state.clock.read(result.t) if result.measured and not result.failed else 0.0
+        home, descent = state.follower or state.wide, state.descent
+        if home is not None and ticks > 0:
+            home.advance(ticks)
+        if descent is None and home is not None:
+            self._follow(state, home, result, ticks, run)
             return
-        if follower is not None and ticks > 0:
-            follower.advance(ticks)
-        if state.descent is not None:
-            if state.descent.tell(result, run) and state.descent.stage is Stage.RESTING:
-                self._after_round(state, state.descent, result, run)
-        elif result.failed:
-            return
-        elif follower is None:
-            self._size(state, result, run)
-        elif result.measured and ticks > -PAUSE:
-            if follower.observe(result, min(ticks, 0.0), run):
-                point = np.clip(follower.centre(1.0), 0, 1)
-                state.descent = Descent.at(
-                    point,
-                    state.axes,
-                    follower.model.root / math.sqrt(follower.unit),
-                    0.0,
-                    follower.noise,
-                )
-                state.phase = Phase.RECOVERING
+        if result.measured:
+            state.survey.count(away=False)
+        if descent is not None and state.phase is Phase.SIZING:
+            self._size(state, descent, result, run)
+        elif descent is not None and descent.tell(result, run) and descent.stage is Stage.RESTING:
+            if state.follower is None:
+                self._after_locating(state, descent, run)
+            else:
+                self._after_recovering(state, state.follower, descent, result, run)
 
     def recommend(self, state: TrackState, run: Run) -> Estimate | None:
-        if state.wide is not None:
-            return state.wide.estimate()
-        if state.descent is not None:
-            return Estimate(state.descent.point, state.descent.value, state.descent.noise)
-        return None if state.follower is None else state.follower.estimate()
+        home, descent = state.follower or state.wide, state.descent
+        if home is None or home.level == math.inf:
+            return None
+        if descent is not None and descent.value < math.inf:
+            return Estimate(descent.point.copy(), descent.value, home.noise)
+        return home.estimate()
 
     def describe(self, state: TrackState, run: Run) -> str:
-        return state.phase.name.lower()
+        home, survey = state.follower or state.wide, state.survey
+        if home is None:
+            return "finding the optimum, before following it"
+        if state.phase is Phase.RECOVERING:
+            return "finding the optimum again, since a reading was far from what was expected"
+        if state.phase is Phase.MOVING:
+            return "descending into another well, which has become the deeper"
+        if survey.outing is not None:
+            return survey.outing.errand.value
+        return (
+            f"following the optimum with probes of {100 * home.size:.2g} % of the range "
+            f"(jumps so far: {state.jumps}; other wells known: {len(survey.wells)})"
+        )
 
     def _locate(self, state: TrackState, point: Array, run: Run) -> None:
-        noise = run.noise or 1e-300 * run.noisy
-        state.descent = Descent.at(point, state.axes, np.eye(len(state.axes)), 2 * self.step, noise)
-        state.descent.curved = False
-        state.phase, state.follower = Phase.LOCATING, None
+        shape, noise = np.eye(len(state.axes)), run.noise or 1e-300 * run.noisy
+        state.descent = Descent.at(point, state.axes, shape, 2 * self.step, noise, curved=False)
+        state.phase, state.follower, state.radius = Phase.LOCATING, None, self.step
 
-    def _after_round(self, state: TrackState, descent: Descent, result: Result, run: Run) -> None:
-        follower = state.follower
+    def _after_locating(self, state: TrackState, descent: Descent, run: Run) -> None:
         if descent.value == math.inf:
-            state.alarms += 1
-            self._locate(
-                state,
-                run.snap(
-                    descent.point
-                    + (run.rng.random(run.dimension) - descent.point) * min(0.1 * state.alarms, 1)
-                ),
-                run,
-            )
-            return
-        if follower is None:
-            if descent.rounds == 0 or (
-                descent.rounds < _MOST_ROUNDS
-                and descent.gain > _FIRST_SETTLED * (descent.first - descent.value)
-            ):
-                descent.go_on(run)
-            else:
-                state.centre, state.descent, state.phase = descent.point, None, Phase.SIZING
-                state.samples = [descent.value]
-            return
-        if descent.rounds == 0:
-            surprise = follower.observe(result, 0.0, run)
-            if not surprise:
-                state.descent, state.phase = None, Phase.FOLLOWING
-                return
-            state.alarms += 1
-            descent.length = math.sqrt(2 * abs(surprise))
-            descent.go_on(run)
-            return
-        left = abs(descent.value - follower.level)
-        total = descent.first - descent.value
-        if (
-            min(left, descent.gain) > _SETTLED * total + 3 * descent.noise
-            and descent.rounds < _MOST_ROUNDS
+            state.failed_starts += 1
+            away = (run.rng.random(run.dimension) - run.start) * min(0.2 * state.failed_starts, 1)
+            self._locate(state, run.snap(run.start + away), run)
+        elif not descent.rounds or (
+            descent.rounds < _MOST_ROUNDS
+            and descent.gain > _LOCATED * (descent.first - descent.value)
         ):
             descent.go_on(run)
-            return
-        excess = min(left, descent.gain or left)
-        follower.move_to(descent.point, descent.value, _EXCESS * excess + descent.noise)
-        state.descent, state.phase = None, Phase.FOLLOWING
+        else:
+            state.phase, state.rises = Phase.SIZING, []
 
-    def _size(self, state: TrackState, result: Result, run: Run) -> None:
-        state.samples.append(result.objective)
-        if len(state.samples) < 5:
+    def _size(self, state: TrackState, descent: Descent, result: Result, run: Run) -> None:
+        if result.failed:
+            state.radius *= 0.9
             return
-        rises = np.array(state.samples[1:]) - state.samples[0]
-        unit = float(np.sqrt(np.mean(rises**2)))
-        if not unit:
-            state.samples, state.radius = [result.objective], min(2 * state.radius, 1.0)
+        state.rises.append(result.objective - descent.objective)
+        if len(state.rises) < _SAMPLES:
             return
-        state.follower = Follower.at(
-            state.centre, state.axes, state.radius, state.samples[0], unit, run
+        unit, state.rises = math.hypot(*state.rises) / math.sqrt(_SAMPLES), []
+        if not unit:  # a plateau, or one cell of a grid
+            state.radius = min(2 * state.radius, 1.0)
+            return
+        place = (descent.point, state.axes, min(state.radius, 0.3))
+        state.follower = Follower.at(*place, descent.objective, unit, run)
+        state.phase, state.descent = Phase.FOLLOWING, None
+
+    def _follow(
+        self,
+        state: TrackState,
+        home: Follower | WideFollower,
+        result: Result,
+        ticks: float,
+        run: Run,
+    ) -> None:
+        survey = state.survey
+        away = survey.tell(result, run) or not home.covers(result, run)
+        if result.measured:
+            survey.count(away and result.ticket is not None or away and run.reach is not None)
+        if away or ticks <= -PAUSE:
+            return
+        state.usual = home.doubt
+        surprise = home.observe(result, min(ticks, 0.0), run)
+        if surprise and isinstance(home, Follower):
+            point, root = np.clip(home.centre(1.0), 0, 1), home.root()
+            state.descent = Descent.at(point, state.axes, root, 0.0, home.noise, curved=True)
+            state.phase = Phase.RECOVERING
+        elif not result.failed and (deeper := survey.decide(home, run)) is not None:
+            home.move_to(deeper.point, deeper.objective, _EXCESS * deeper.gain, alike=False)
+            if isinstance(home, Follower):
+                deeper.go_on(run)
+                state.phase, state.descent = Phase.MOVING, deeper
+
+    def _after_recovering(
+        self, state: TrackState, home: Follower, descent: Descent, result: Result, run: Run
+    ) -> None:
+        if result.failed and not descent.rounds:
+            state.phase, state.descent = Phase.FOLLOWING, None
+            return
+        if not descent.rounds:
+            if surprise := home.observe(result, 0.0, run):
+                state.jumps += 1
+                state.survey.upset()
+                descent.expect(abs(surprise))
+                descent.go_on(run)
+            else:
+                state.phase, state.descent = Phase.FOLLOWING, None
+            return
+        left = abs(descent.objective - home.level) if state.phase is Phase.RECOVERING else math.inf
+        total = descent.first - descent.value
+        enough = (
+            min(max(_OVER * state.usual, _FINE * total), _RECOVERED * total) + 3 * descent.noise
         )
-        state.phase, state.samples = Phase.FOLLOWING, []
+        if state.phase is Phase.MOVING:
+            enough = max(enough, _OVER * state.usual)
+        if min(left, descent.gain) > enough and descent.rounds < _MOST_ROUNDS:
+            descent.go_on(run)
+            return
+        excess = _EXCESS * min(left, descent.gain or descent.hope)
+        home.move_to(descent.point, descent.objective, excess, alike=True)
+        state.phase, state.descent = Phase.FOLLOWING, None

@@ -42,7 +42,9 @@ class Descent:
     stage: Stage = Stage.READING
     curved: bool = True  # whether `root` has the right size, and not only a shape
     value: float = math.inf
+    objective: float = math.inf  # `value` without penalties
     first: float = math.inf
+    hope: float = 0.0  # the gain expected of the first round, if any is
     gain: float = 0.0  # of the last round
     rounds: int = 0
     slope: Array = attrs.Factory(lambda: np.zeros(0))  # along the columns of `root`
@@ -52,9 +54,17 @@ class Descent:
     distance: float = 0.0  # of the step being measured; after the round, of the best
 
     @classmethod
-    def at(cls, point: Array, axes: Indices, root: Array, length: float, noise: float) -> Descent:
+    def at(
+        cls, point: Array, axes: Indices, root: Array, length: float, noise: float, curved: bool
+    ) -> Descent:
         return cls(
-            axes.copy(), point.copy(), np.array(root, order="C"), length, noise, Batch.of(point)
+            axes.copy(),
+            point.copy(),
+            np.array(root, order="C"),
+            length,
+            noise,
+            Batch.of(point),
+            curved=curved,
         )
 
     def ask(self, run: Run) -> Array | None:
@@ -67,19 +77,25 @@ class Descent:
         if self.batch.complete and self.stage is Stage.READING:
             self.point = self.batch.reached[0].copy()
             self.value = self.first = result.value
+            self.objective = result.objective
             self.stage = Stage.RESTING
         elif self.batch.complete and self.stage is Stage.SLOPING:
             self._aim()
         elif self.batch.complete:
-            self._step(result.value)
+            self._step(result)
         return True
+
+    def expect(self, gain: float) -> None:
+        self.hope, self.length = gain, math.sqrt(2 * gain)
 
     def go_on(self, run: Run) -> None:
         """Start the next round."""
         size = _DIFFERENCE * self.length
-        if self.noise:
+        if self.curved:
             clear = _OVER_NOISE * self.noise * math.sqrt(len(self.axes)) / self.length
-            size = max(size, min(clear, self.length)) if self.curved else 0.5 * self.length
+            size = max(size, min(clear, self.length))
+        if self.noise and run.noisy and not self.curved:
+            size = 0.5 * self.length
         moves = self.root.T * size
         levels = run.levels[self.axes]
         factors = np.minimum(0.2 / np.abs(moves).max(axis=1), 1.0)
@@ -136,9 +152,10 @@ class Descent:
             distance,
         )
 
-    def _step(self, value: float) -> None:
+    def _step(self, result: Result) -> None:
+        value = result.value
         if value < self.value:
-            self.point, self.value = self.batch.reached[0].copy(), value
+            self.point, self.value, self.objective = result.point.copy(), value, result.objective
         self.line = sorted([*self.line, (self.distance, value)])
         distance, promise = self._next_distance()
         gained = self.line[0][1] - self.value
@@ -165,7 +182,9 @@ class Descent:
             slope -= bend * (mid - near)
         if not math.isfinite(bend + slope):
             return 0.7 * line[best][0] + 0.3 * far, math.inf
-        farthest = far * (_EXPAND if len(line) == 2 else 2.5)
+        farthest = far * (_EXPAND if len(line) == 2 and self.curved else 2.5)
+        if not self.rounds and (gained := line[0][1] - self.value) > 0:
+            farthest = max(farthest, far * min(self.hope / gained, 30.0))
         if bend <= 0:
             return farthest, math.inf
         move = min(max(-0.5 * slope / bend, 0.1 * (far - near)), farthest - near)

@@ -26,6 +26,7 @@ _SHRINK = 0.7
 _PAIRS = 1
 _BOOST = 1.0
 _NOISE0 = 1e-4
+_UNLIKE = 0.5
 
 
 @attrs.define(eq=False)
@@ -43,6 +44,7 @@ class Follower:
     inverse: Array  # of the metric, stiffened across the fences that the frame leans on
     push: Array  # of those fences
     directions: list[Array] = attrs.Factory(list)
+    tickets: list[int] = attrs.Factory(list)  # open ones
     unreviewed: int = 0
 
     @classmethod
@@ -72,6 +74,34 @@ class Follower:
         """The typical length of a probe."""
         return float(np.linalg.norm(self.spread)) / math.sqrt(len(self.axes))
 
+    @property
+    def doubt(self) -> float:
+        """About how far `level` may be off."""
+        return self.unit * (self.cost + 2 * math.sqrt(abs(self.model.covariance[0, 0])))
+
+    def root(self) -> Array:
+        """Columns along which the curvature is 1, in the objective's unit."""
+        return self.model.root / math.sqrt(self.unit)
+
+    def shape(self) -> Array:
+        """The same, scaled to a typical length of 1 and made rounder, as a guess for other wells."""
+        lengths = np.linalg.norm(self.model.root, axis=0)
+        rounder = np.clip(lengths / np.median(lengths), 0.5, 2.0)
+        return np.asarray(self.model.root * (rounder / lengths))
+
+    def covers(self, result: Result, run: Run) -> bool:
+        """Whether a reading is near enough for the model to speak of it."""
+        offset = result.point - self.origin
+        if (
+            len(self.axes) < run.dimension
+            and (np.abs(offset * run.levels) > 0.5)[run.unordered].any()
+        ):
+            return False
+        if result.ticket is not None and result.ticket in self.tickets:
+            self.tickets.remove(result.ticket)
+            return True
+        return self._shortening(offset[self.axes], _TRUST) == 1
+
     def advance(self, ticks: float) -> None:
         self.model.advance(ticks)
         self.origin[self.axes] += ticks * self.velocity
@@ -87,30 +117,40 @@ class Follower:
         value, variance = self.model.predict((point - self.origin)[self.axes], 0.0)
         return Estimate(point, self.zero + self.unit * value, self.unit * math.sqrt(variance))
 
-    def probe(self, ticks: float, run: Run) -> Array:
+    def probe(self, run: Run) -> Array:
+        ticks = 1.0 + len(run.pending)
         if not self.directions:
             self.directions = self._round(run.rng)
         point, offset = self.centre(ticks), self.spread @ self.directions.pop()
         if run.reach is not None:  # so that the opposite probe is one move away
             offset /= max(2.2 * float(np.max(np.abs(offset) / run.reach[self.axes])), 1.0)
         point[self.axes] += offset
+        self.tickets.append(run.ticket)
         return point
 
     def observe(self, result: Result, ticks: float, run: Run) -> float:
         """Take in a reading made at `ticks` ≤ 0. Returns 0, or the surprise if it is refused."""
-        offset = (result.point - self.origin)[self.axes] - ticks * self.velocity
-        value = (result.objective - self.zero) / self.unit
-        surprise = self.model.observe(offset, ticks, value, _GATE, _SHOCK * self.cost)
+        surprise = 0.0
+        if result.measured and not result.failed:
+            offset = (result.point - self.origin)[self.axes] - ticks * self.velocity
+            value = (result.objective - self.zero) / self.unit
+            surprise = self.model.observe(offset, ticks, value, _GATE, _SHOCK * self.cost)
         self.unreviewed += 1
         if self.unreviewed >= _REVIEW:
             self.review(run)
         return self.unit * surprise
 
-    def move_to(self, point: Array, value: float, excess: float) -> None:
-        """Start again in a like well, about `excess` above its floor."""
+    def move_to(self, point: Array, value: float, excess: float, alike: bool) -> None:
+        """Start again about `excess` above a floor: of the same well if `alike`, or of another."""
+        excess += self.noise
+        self.tickets = []
+        if not alike:
+            self.model.doubt_curvature(_UNLIKE)
+            self.model.doubt_velocity(self.velocity)
         self.origin, self.zero = point.copy(), value - self.unit * self.model.level
         self.model.doubt_place(excess / self.unit)
         self.cost = max(self.cost, _BALANCE * excess / self.unit)
+        self.push = np.zeros(len(self.axes))
         self.spread = self._spread(self.inverse)
 
     def review(self, run: Run) -> None:

@@ -41,6 +41,21 @@ class WideFollower:
     count: int = 0
     lines: list[Line] = attrs.Factory(list)
 
+    @classmethod
+    def at(cls, point: Array, axes: Indices, radius: float) -> WideFollower:
+        size = radius / math.sqrt(max(len(axes), 1))
+        return cls(axes.copy(), point.copy(), np.zeros(len(axes)), size)
+
+    @property
+    def doubt(self) -> float:
+        return self.noise
+
+    def covers(self, result: Result, run: Run) -> bool:
+        return any(result.ticket in line.tickets for line in self.lines)
+
+    def move_to(self, point: Array, value: float, excess: float, alike: bool) -> None:
+        self.origin, self.level, self.lines = point.copy(), value, []
+
     @property
     def noise(self) -> float:
         return math.sqrt(self.scatter / 6)
@@ -55,7 +70,9 @@ class WideFollower:
         if not self.lines or len(self.lines[-1].tickets) == 3:
             signs = np.where(run.rng.random(len(self.axes)) < 0.5, -1.0, 1.0)
             size = (
-                self.size if run.reach is None else min(self.size, 0.4 * run.reach[self.axes].min())
+                self.size
+                if run.reach is None
+                else min(self.size, 0.4 * run.reach[self.axes].min(initial=1.0))
             )
             levels = run.levels[self.axes]
             if levels.any():  # a gridded axis moves by whole steps, and so only now and then
@@ -67,14 +84,15 @@ class WideFollower:
         line.tickets.append(run.ticket)
         return point
 
-    def tell(self, result: Result) -> None:
+    def observe(self, result: Result, ticks: float, run: Run) -> float:
         for line in self.lines:
             if result.ticket in line.tickets:
                 line.values[line.tickets.index(result.ticket)] = result.value
                 if not any(map(math.isnan, line.values)):
                     self.lines.remove(line)
                     self._step(line)
-                return
+                break
+        return 0.0
 
     def _step(self, line: Line) -> None:
         ahead, middle, behind = line.values

@@ -194,6 +194,15 @@ class MovingQuadratic:
         self.covariance[1:half, 1:half] += 2 * excess / self.dimension * self.metric
         self.unrest.forget()
 
+    def doubt_velocity(self, velocity: Array) -> None:
+        """Allow for another velocity, of about the same size as this one."""
+        half = self.dimension + 1
+        rates = slice(half + 1, 2 * half)
+        self.covariance[half, half] += 4 * self.mean[half] ** 2
+        self.covariance[rates, rates] += (
+            2 * (velocity @ velocity) / self.dimension * self.metric @ self.metric
+        )
+
     def review(self) -> None:
         """The slower work: tune the unrest, age the curvature, and renew the metric."""
         unrest, half = self.unrest, self.dimension + 1
