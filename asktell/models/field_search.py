@@ -32,12 +32,14 @@ def polish(
 ) -> Array:
     """The cheapest point that a shrinking search finds from the best of `starts`.
 
+    `widths` scales the probes: one number for each axis, or a matrix.
     Each round probes in opposite pairs, then along the slope that they show. A cost may be inf.
     """
     costs = cost(starts)
     best, lowest = starts[np.argmin(costs)], costs.min()
     for size in np.geomspace(1.0, 0.03, rounds):
-        steps = size * widths * rng.standard_normal((_PAIRS, len(best))) / math.sqrt(len(best))
+        steps = size / math.sqrt(len(best)) * rng.standard_normal((_PAIRS, len(best)))
+        steps = steps * widths if widths.ndim == 1 else steps @ widths
         probes = snap(np.vstack([best + steps, best - steps]))
         costs = cost(probes)
         known = np.isfinite(costs[:_PAIRS] + costs[_PAIRS:])
