@@ -23,7 +23,8 @@ _GATE = 6.0
 _SHOCK = 3.0
 _GROW = 1.5
 _SHRINK = 0.7
-_PAIRS = 1
+_PAIRS = 0.7
+_CENTRE = 0.1
 _BOOST = 1.0
 _NOISE0 = 1e-4
 _UNLIKE = 0.5
@@ -205,6 +206,13 @@ class Follower:
         dimension = len(self.axes)
         basis = np.linalg.qr(rng.standard_normal((dimension, dimension)))[0].T
         basis = basis * rng.choice([-1.0, 1.0], (dimension, 1))
-        if _PAIRS == 0:
-            return [row.copy() for row in np.vstack([basis, -basis])]
-        return [sign * row for row in basis for sign in (1.0, -1.0)]
+        if self.model.noise > _PAIRS * self.cost:
+            rows = [sign * row for row in basis for sign in (1.0, -1.0)]
+        else:
+            last = -basis.sum(axis=0) / math.sqrt(dimension)
+            others = math.sqrt(1 + 1 / dimension) * basis
+            others += last * (math.sqrt(dimension + 1) - 1) / dimension
+            rows = [last, *(row.copy() for row in others)]
+        for _ in range(rng.binomial(len(rows), _CENTRE)):
+            rows.insert(int(rng.integers(len(rows))), np.zeros(dimension))
+        return rows

@@ -20,23 +20,33 @@ import math
 import attrs
 import numpy as np
 
+from asktell.methods.batch import Batch
 from asktell.methods.protocol import Result, Run
 from asktell.methods.track_descent import Descent, Stage
 from asktell.methods.track_follower import Follower
+from asktell.methods.track_wells import (
+    FIRST_WAIT,
+    Well,
+    far_point,
+    least_explained,
+    same_well,
+    swapped,
+)
 from asktell.methods.track_wide import WideFollower
 from asktell.models.arrays import Array
 
 _MOST_WELLS = 20
-_SAME_WELL = 0.05  # distance, along each axis
 _RISE = 0.1  # of the relief: a rise of the home floor that needs explaining
 _RIVAL = 0.1  # of the relief: a well within this of the home floor is worth a visit
 _SAVINGS = 4  # descents that unspent credit may add up to
-_SOONEST, _FIRST_WAIT, _LATEST = 20.0, 60.0, 3000.0  # readings between glances
 _STEADY = 10  # readings at home before its floor is believed
 _MOST_MISSES = 3
-_STARTS = 4
 _MOST_ROUNDS = 12
 _GAP = 0.1
+_IDLE = 200
+_SIEVE = 60
+_PLAIN = 2
+_STREAK = 3
 _SHARED = 0.5
 _PAT = 4
 _TOTAL = 0.05
@@ -51,16 +61,6 @@ class Errand(enum.Enum):
 
 
 @attrs.define(eq=False)
-class Well:
-    point: Array
-    value: float
-    gap: float  # above the home floor
-    seen: int  # the reading
-    wait: float = _FIRST_WAIT
-    changed: bool = False  # since the last descent into it
-
-
-@attrs.define(eq=False)
 class Outing:
     errand: Errand
     descent: Descent
@@ -72,6 +72,9 @@ class Survey:
     share: float
     wells: list[Well] = attrs.Factory(list)
     outing: Outing | None = None
+    sieve: Batch | None = None
+    streak: int = 0  # asks in a row away from home
+    scouts: int = 0
     readings: int = 0
     steady: int = 0  # readings at home since the last upset
     credit: float = 0.0  # readings that the share still allows away from home
@@ -87,10 +90,18 @@ class Survey:
     swap_due: int = 0
 
     def ask(self, run: Run) -> Array | None:
-        return None if self.outing is None else self.outing.descent.ask(run)
+        errand = self.sieve or (self.outing and self.outing.descent)
+        if errand is None or (self.streak >= _STREAK and run.reach is None):
+            self.streak = 0
+            return None
+        point = errand.ask(run)
+        self.streak = 0 if point is None else self.streak + 1
+        return point
 
     def tell(self, result: Result, run: Run) -> bool:
         """Says whether the result belonged here."""
+        if self.sieve is not None:
+            return self.sieve.tell(result)
         return self.outing is not None and self.outing.descent.tell(result, run)
 
     def count(self, away: bool) -> None:
@@ -102,7 +113,7 @@ class Survey:
         """The home well has jumped, so the others may have too."""
         if self.outing is not None and self.outing.well is not None:
             self.wells.append(self.outing.well)
-        self.outing, self.steady = None, 0
+        self.outing, self.sieve, self.steady = None, None, 0
         for well in self.wells:
             well.wait = 0.0
 
@@ -110,6 +121,13 @@ class Survey:
         """Called after each reading at home. Returns the descent into a deeper well, if any."""
         self.steady += 1
         deeper = None
+        if self.sieve is not None:
+            if self.sieve.complete:
+                depths = np.array([home.level, *(well.value for well in self.wells)])
+                found = (self.sieve.reached, self.sieve.values, self._floors(home), depths)
+                self._begin(Errand.SCOUT, least_explained(*found), home)
+                self.sieve = None
+            return None
         if self.outing is not None:
             outing = self.outing
             if outing.descent.stage is not Stage.RESTING:
@@ -128,11 +146,10 @@ class Survey:
         price = 3 * (len(home.axes) + 4) * (1 + trip / 4)
         self.credit = min(self.credit, _SAVINGS * price)
         self.leisure = min(self.leisure, _SAVINGS * price)
-        if (
-            self.readings >= self.swap_due
-            and (swapped := self._swapped(home.origin, run)) is not None
-        ):
-            self._begin(Errand.SWAP, swapped, home)
+        if self.readings >= self.swap_due and (others := int((run.levels - 1) @ run.unordered)):
+            self._begin(Errand.SWAP, swapped(home.origin, self.swaps, run), home)
+            self.swap_due = self.readings + int(min(self.swaps // others, 4) / self.share)
+            self.swaps += 1
         if self.outing is not None or not isinstance(home, Follower) or self.credit < 1 + trip:
             return
         stale = min((w for w in self.wells if w.changed), key=lambda w: w.gap, default=None)
@@ -147,15 +164,19 @@ class Survey:
         elif self.steady < _STEADY:
             return
         elif self.witness is None:
-            self._begin(Errand.WITNESS, self._far_point(home, run), home)
+            self._begin(Errand.WITNESS, far_point(self._floors(home), run), home)
         elif abs(home.level - self.floor) - home.doubt > self._alarming(home):
             self._begin(Errand.WITNESS, self.witness, home)
+        elif at_leisure and self.scouts % _PLAIN and self.credit > _SIEVE and run.reach is None:
+            self.scouts += 1
+            self.sieve = Batch.of(run.rng.random((_SIEVE, run.dimension)))
         elif at_leisure or (self.wanted and self.credit >= price / 3):
-            self.wanted = max(self.wanted - 1, 0)
-            self._begin(Errand.SCOUT, self._far_point(home, run), home)
+            self.wanted, self.scouts = max(self.wanted - 1, 0), self.scouts + 1
+            self._begin(Errand.SCOUT, far_point(self._floors(home), run), home)
 
     def _due(self) -> list[Well]:
-        return [well for well in self.wells if self.readings >= well.seen + well.wait]
+        idle = _IDLE / self.share**3
+        return [well for well in self.wells if self.readings >= well.seen + min(well.wait, idle)]
 
     def _begin(
         self, errand: Errand, point: Array, home: Follower | WideFollower, well: Well | None = None
@@ -194,14 +215,15 @@ class Survey:
         if gap == math.inf:
             return None
         if errand is Errand.GLANCE and well is not None and (gap > -_margin(home) or self._due()):
-            self._note(well, descent.value, gap, home.noise)
+            well.note(descent.value, gap, self.readings, home.noise)
+            self.wells.append(well)
             return None
         known = self._known(descent.point, home, run)
         if errand is Errand.SCOUT:
             self.misses = self.misses + 1 if known else 0
         if gap < -_margin(home):
-            if not _is_near(descent.point, home.origin, run):
-                self.wells = [w for w in self.wells if not _is_near(descent.point, w.point, run)]
+            if not same_well(descent.point, home.origin, run):
+                self.wells = [w for w in self.wells if not same_well(descent.point, w.point, run)]
                 for other in self.wells:
                     other.gap -= gap
                 if errand is not Errand.SWAP:
@@ -209,7 +231,7 @@ class Survey:
             self.floor, self.steady, self.swaps, self.swap_due = self.floor + gap, 0, 0, 0
             return descent
         if not known and errand is not Errand.SWAP:
-            wait = _FIRST_WAIT if well is None else well.wait
+            wait = FIRST_WAIT if well is None else well.wait
             self._remember(Well(descent.point.copy(), descent.value, gap, self.readings, wait))
         return None
 
@@ -232,49 +254,15 @@ class Survey:
     def _alarming(self, home: Follower | WideFollower) -> float:
         return self.patience * max(_RISE * self.relief, 3 * home.noise, 1e-300)
 
-    def _note(self, well: Well, value: float, gap: float, noise: float) -> None:
-        closing = (well.gap - gap) / max(self.readings - well.seen, 1)
-        wait = min(2 * well.wait or _FIRST_WAIT, 0.7 * gap / closing if closing > 0 else math.inf)
-        well.changed |= gap < 0 or abs(value - well.value) > 3 * noise + 0.01 * gap
-        well.value, well.gap, well.seen = value, gap, self.readings
-        well.wait = min(max(wait, _SOONEST), _LATEST)
-        self.wells.append(well)
-
     def _remember(self, well: Well) -> None:
         self.wells = sorted([*self.wells, well], key=lambda well: well.gap)[:_MOST_WELLS]
 
     def _known(self, point: Array, home: Follower | WideFollower, run: Run) -> bool:
-        places = [home.origin, *(well.point for well in self.wells)]
-        return any(_is_near(point, place, run) for place in places)
+        return any(same_well(point, floor, run) for floor in self._floors(home))
 
-    def _far_point(self, home: Follower, run: Run) -> Array:
-        """Of a few random points, the one farthest from every known well."""
-        points = run.rng.uniform(0.05, 0.95, (_STARTS, run.dimension))
-        known = np.array([home.origin, *(well.point for well in self.wells)])
-        distances = np.linalg.norm(points[:, None] - known, axis=2).min(axis=1)
-        return run.snap(points[np.argmax(distances)])
-
-    def _swapped(self, origin: Array, run: Run) -> Array | None:
-        """The next in turn of the points that differ from `origin` in one choice."""
-        choices = np.flatnonzero(run.unordered)
-        others = np.cumsum(run.levels[choices] - 1)
-        if not len(choices):
-            self.swap_due = self.readings + int(_LATEST)
-            return None
-        laps, turn = divmod(self.swaps, int(others[-1]))
-        which = int(np.searchsorted(others, turn, side="right"))
-        point, axis = origin.copy(), choices[which]
-        point[axis] = (point[axis] + (others[which] - turn) / run.levels[axis]) % 1
-        self.swaps += 1
-        self.swap_due = self.readings + int(min(laps, 4) / self.share)
-        return run.snap(point)
+    def _floors(self, home: Follower | WideFollower) -> Array:
+        return np.array([home.origin, *(well.point for well in self.wells)])
 
 
 def _margin(home: Follower | WideFollower) -> float:
     return 3 * home.noise + home.doubt
-
-
-def _is_near(point: Array, other: Array, run: Run) -> bool:
-    offset = point - other
-    same_options = not (np.abs(offset * run.levels)[run.unordered] > 0.5).any()
-    return same_options and float(offset @ offset) < _SAME_WELL**2 * run.dimension

@@ -1,0 +1,78 @@
+"""The wells that a tracker knows of, and where to look for more."""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+import numpy as np
+
+from asktell.methods.protocol import Run
+from asktell.models.arrays import Array
+
+_SAME_WELL = 0.05  # distance, along each axis
+_SOONEST, FIRST_WAIT, _LATEST = 20.0, 60.0, 3000.0  # readings between looks at a well
+_DRAWS = 4
+
+
+@attrs.define(eq=False)
+class Well:
+    point: Array
+    value: float
+    gap: float  # above the home floor
+    seen: int  # the number of that reading
+    wait: float = FIRST_WAIT
+    changed: bool = False  # since the last descent into it
+
+    def note(self, value: float, gap: float, reading: int, noise: float) -> None:
+        """Take in a fresh reading, and plan the next for before the gap can close."""
+        closing = (self.gap - gap) / max(reading - self.seen, 1)
+        closed = 0.7 * gap / closing if closing > 0 else math.inf
+        self.wait = min(max(min(2 * self.wait, closed), _SOONEST), _LATEST) if self.wait else _AFTER
+        self.changed |= gap < 0 or abs(value - self.value) > 3 * noise + 0.01 * gap
+        self.value, self.gap, self.seen = value, gap, reading
+
+
+_AFTER = 200.0
+
+
+def same_options(point: Array, other: Array, run: Run) -> bool:
+    return not (np.abs((point - other) * run.levels)[run.unordered] > 0.5).any()
+
+
+def same_well(point: Array, other: Array, run: Run) -> bool:
+    near = math.dist(point, other) < _SAME_WELL * math.sqrt(run.dimension)
+    return near and same_options(point, other, run)
+
+
+def far_point(floors: Array, run: Run) -> Array:
+    """Of a few random points, the one farthest from every known floor."""
+    points = run.rng.uniform(0.05, 0.95, (_DRAWS, run.dimension))
+    distances = np.linalg.norm(points[:, None] - floors, axis=2).min(axis=1)
+    return run.snap(points[np.argmax(distances)])
+
+
+def least_explained(points: Array, values: Array, floors: Array, depths: Array) -> Array:
+    """The point that lies lowest under the known wells, each taken as a cone that covers all values.
+
+    A reading below every such cone hints at a well not yet known, however small its basin.
+    """
+    told = np.isfinite(values)
+    if not told.any():
+        return np.array(points[0])
+    points, values = points[told], values[told]
+    distances = np.linalg.norm(points[:, None] - floors, axis=2) + 1e-9
+    slopes = ((values[:, None] - depths) / distances).max(axis=0)
+    shortfalls = (depths + slopes * distances).min(axis=1) - values
+    return np.array(points[np.argmax(shortfalls)])
+
+
+def swapped(point: Array, turn: int, run: Run) -> Array:
+    """The points that differ from `point` in one choice, in turn."""
+    choices = np.flatnonzero(run.unordered)
+    others = np.cumsum(run.levels[choices] - 1)
+    turn %= int(others[-1])
+    which = int(np.searchsorted(others, turn, side="right"))
+    point, axis = point.copy(), choices[which]
+    point[axis] = (point[axis] + (others[which] - turn) / run.levels[axis]) % 1
+    return run.snap(point)
