@@ -69,9 +69,9 @@ class Constrained(Method[ConstrainedState]):
     def _adopt_news(self, state: ConstrainedState, run: Run) -> None:
         """An added or late result that holds the record gets a descent."""
         news, state.news = state.news, []
-        if news and (row := record_row(run)) is not None:
-            if (np.array(news) == run.history.points[row]).all(axis=1).any():
-                self._descend(state, Descent.at_row(run, row))
+        row = record_row(run) if news else None
+        if row is not None and (np.array(news) == run.history.points[row]).all(axis=1).any():
+            self._descend(state, Descent.at_row(run, row))
 
     def _descend(self, state: ConstrainedState, descent: Descent) -> None:
         state.phase, state.descent, state.openers = Phase.DESCENDING, descent, []

@@ -7,7 +7,7 @@ import numpy as np
 
 from asktell.methods.protocol import Result, Run
 from asktell.methods.ranking import record_row
-from asktell.methods.sqp import Sqp, outputs_of
+from asktell.methods.sqp import Sqp, outputs_in
 from asktell.models.arrays import Array
 
 FIRST_RADIUS = 0.25
@@ -16,11 +16,6 @@ _CATCHING_UP = 0.2  # of its lag behind the record, gained between two reviews
 _MENDING = 0.7  # a violation that falls to this share between two reviews is progress
 _SAME_MINIMUM = 0.03  # in the cube, along every axis
 _CANDIDATES, _AVOIDED = 12, 200
-
-
-def outputs_in(run: Run, row: int) -> Array:
-    history = run.history
-    return outputs_of(run, history.points[row], history.objectives[row], history.slacks[row])
 
 
 def far_point(run: Run, avoided: list[Array]) -> Array:

@@ -15,7 +15,7 @@ from asktell.methods.mixed_moves import along_an_axis, by_field, by_quadratic
 from asktell.methods.mixed_scene import Scene, coarse_axes
 from asktell.methods.protocol import Result, Run
 from asktell.methods.ranking import ranked_values
-from asktell.methods.sqp import Sqp, outputs_of
+from asktell.methods.sqp import Sqp, outputs_in
 from asktell.models.arrays import Array
 from asktell.models.mixed_field import Scales
 
@@ -26,6 +26,7 @@ _LEARNING = 0.15  # the weight of a move's newest trial in its gains
 _SLIGHT = 0.3  # the reward for a gain that does not matter
 _MATTERS = 0.03  # of the spread of the best values, or of the lag behind the record
 _RADIUS, _RADIUS_AT_LIMITS = 0.05, 0.2
+_ROUNDING_RADIUS = 1e-3  # curvature learned on a smaller scale may be only rounding
 
 
 @attrs.define(eq=False)
@@ -62,12 +63,10 @@ class Bout:
             return
         if (before != scene.centre)[coarse_axes(run)].any():
             self.settled = 0
-        self.curvatures = self.known_curvatures()
         self.polish, self.polished = None, False
 
     def known_curvatures(self) -> Array | None:
-        known = self.curvatures if self.polish is None else self.polish.curvatures
-        return None if known is None else known.copy()
+        return None if self.curvatures is None else self.curvatures.copy()
 
     def ask(self, scene: Scene, scales: Scales, urgent: bool, run: Run) -> Array | None:
         """None if no move has a point. If `urgent`, the polish goes first."""
@@ -121,13 +120,13 @@ class Bout:
         if self.polished:
             return None
         if self.polish is None:
-            history, row = run.history, scene.row
-            point = history.points[row]
-            outputs = outputs_of(run, point, history.objectives[row], history.slacks[row])
+            point, outputs = run.history.points[scene.row], outputs_in(run, scene.row)
             self.polish = Sqp.at(point, outputs, _RADIUS_AT_LIMITS if run.limits else _RADIUS)
             if self.curvatures is not None:
-                self.polish.curvatures, self.curvatures = self.curvatures, None
+                self.polish.curvatures = self.curvatures.copy()
         frozen = ~scene.free | coarse_axes(run)
         proposal = self.polish.ask(attrs.evolve(run, unordered=frozen))
         self.polished = proposal is None
+        if self.polish.radius > _ROUNDING_RADIUS:
+            self.curvatures = self.polish.curvatures.copy()
         return proposal

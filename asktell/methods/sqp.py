@@ -1,9 +1,12 @@
 """A local search that models every limit like the objective, and so lands exactly on an edge.
 
 It is a trust-region form of sequential quadratic programming on interpolation models, in the line
-of Powell's COBYLA and Ragonneau and Zhang's COBYQA. It differs from them in three ways. It starts
-from linear models, d + 1 points. Its models draw on the whole shared history. And each step aims
-inside a limit by the error of the last prediction, so that it yields feasible points as it goes.
+of Powell's COBYLA and Ragonneau and Zhang's COBYQA. It differs from them in four ways:
+- It starts from linear models, d + 1 points.
+- Its models draw on the whole shared history.
+- Its trust region slowly takes the shape of the Lagrangian's valley.
+- Each step aims inside a limit by the error of the last prediction, so that it yields feasible
+  points as it goes.
 
 Phases: STEPPING takes the step that the models promise most of; MENDING follows a poor step, and
 probes where the slopes are least known before it lets the radius shrink; CONVERGED is the end.
@@ -20,11 +23,12 @@ import numpy as np
 
 from asktell.methods.protocol import Result, Run
 from asktell.models.arrays import Array, Indices
-from asktell.models.responses import Design, Responses, merit
+from asktell.models.responses import GIVE, Design, Responses, Solution, merit
+from asktell.models.step_frame import Room, StepFrame, reshaped
 
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.5, 1e-8
 _UNKNOWN, _POORLY_KNOWN = 1e5, 20.0  # variances of a slope
-_PROBE = 0.6  # radii
+_PROBE, _OUT_OF_SIGHT = 0.6, 1e3  # radii
 _POOR, _GOOD = 0.1, 0.7  # shares of the promised gain
 
 
@@ -41,10 +45,11 @@ class Promise:
     ticket: int
     point: Array
     outputs: Array
-    merit_before: float
-    length: float  # in the cube
+    before: Array  # the centre's outputs
+    length: float  # in the radius' unit
     sizes: Array
     weight: float
+    multipliers: Array
 
 
 def outputs_of(run: Run, points: Array, objectives: Array | float, slacks: Array) -> Array:
@@ -53,23 +58,32 @@ def outputs_of(run: Run, points: Array, objectives: Array | float, slacks: Array
     return np.concatenate([np.asarray(objectives)[..., None], slacks, *known], axis=-1)
 
 
+def outputs_in(run: Run, rows: Indices | int) -> Array:
+    history = run.history
+    return outputs_of(run, history.points[rows], history.objectives[rows], history.slacks[rows])
+
+
 @attrs.define(eq=False)
 class Sqp:
     centre: Array
     outputs: Array  # measured at the centre
     radius: float
-    curvatures: Array
+    shape: Array  # of the trust region, whose longest half-axis is the radius
+    curvatures: Array  # of each output, in the cube
     errors: Array  # of the last prediction, over its step's squared length
     phase: Phase = Phase.STEPPING
     sizes: Array | None = None  # with `weight`, the merit function in force
     weight: float = 1.0
     promise: Promise | None = None
     probes: int = 0  # since the last step
+    correcting: bool = False
+    landed: bool = False  # a feasible point beside the centre has been tried
 
     @classmethod
     def at(cls, centre: Array, outputs: Array, radius: float) -> Sqp:
         curvatures = np.zeros((len(outputs), len(centre), len(centre)))
-        return cls(centre.copy(), outputs.copy(), radius, curvatures, np.zeros(len(outputs)))
+        shape, errors = np.eye(len(centre)), np.zeros(len(outputs))
+        return cls(centre.copy(), outputs.copy(), radius, shape, curvatures, errors)
 
     def ask(self, run: Run) -> Array | None:
         """The next point; None once converged."""
@@ -80,16 +94,17 @@ class Sqp:
             if not len(axes) or self.radius < _SMALLEST_RADIUS:
                 self.phase = Phase.CONVERGED
                 break
-            design, models = self._fit(run, axes)
+            frame = StepFrame.of(self.centre, axes, self.radius, self.shape)
+            design, models = self._fit(run, frame)
             variance, direction = design.least_known()
             needs_probe = variance > (_UNKNOWN if self.phase is Phase.STEPPING else _POORLY_KNOWN)
             if self.promise is not None or (needs_probe and self.probes < 2 * len(axes) + 2):
-                return self._probe(run, axes, design, models, direction)
+                return self._probe(run, frame, design, models, direction)
             if self.phase is Phase.MENDING:
                 self.phase, self.probes = Phase.STEPPING, 0
                 self.radius /= 2
                 continue
-            point = self._step(run, axes, models)
+            point = self._step(run, frame, models)
             if point is not None:
                 return point
             if variance > _POORLY_KNOWN:
@@ -103,23 +118,34 @@ class Sqp:
         if promise is not None:
             self.promise, self.probes = None, 0
             self._judge(promise, None if result.failed else outputs)
-        if self.sizes is not None and not result.failed:
-            change = np.append(outputs[0] - self.outputs[0], outputs[1:])
-            if merit(change, self.sizes, self.weight) < self._merit_here():
-                self.centre, self.outputs = result.point, outputs
+        comparable = self.sizes is not None and not result.failed
+        if comparable and self._merit(outputs) < self._merit(self.outputs):
+            self.centre, self.outputs, self.landed = result.point.copy(), outputs, False
 
-    def _merit_here(self) -> float:
-        assert self.sizes is not None
-        return float(merit(np.append(0.0, self.outputs[1:]), self.sizes, self.weight))
+    def _merit(self, outputs: Array, sizes: Array | None = None) -> float:
+        """With the objective counted from the centre's, so that no digits are lost."""
+        sizes = self.sizes if sizes is None else sizes
+        assert sizes is not None
+        return float(
+            merit(np.append(outputs[0] - self.outputs[0], outputs[1:]), sizes, self.weight)
+        )
 
     def _judge(self, promise: Promise, outputs: Array | None) -> None:
-        share = -1.0
+        share, corrected, self.correcting = -1.0, self.correcting, False
         if outputs is not None:
             self.errors = np.abs(outputs - promise.outputs) / promise.length**2
-            promised, got = merit(
-                np.array([promise.outputs, outputs]), promise.sizes, promise.weight
+            table = np.array([promise.before, promise.outputs, outputs])
+            table[:, 0] -= promise.before[0]
+            before, promised, got = merit(table, promise.sizes, promise.weight)
+            gain = max(before - promised, 1e-300)
+            share = (before - got) / gain
+            # A step that only missed the edge is repeated on models that know the miss.
+            lagrangian = table[2] / promise.sizes @ np.append(1.0, promise.multipliers)
+            self.correcting = bool(
+                share < _GOOD and not corrected and before - lagrangian > _GOOD * gain
             )
-            share = (promise.merit_before - got) / max(promise.merit_before - promised, 1e-300)
+        if self.correcting:
+            return
         if share < _POOR:
             self.phase = Phase.MENDING
             self.radius = min(self.radius, max(2 * promise.length, self.radius / 4))
@@ -127,69 +153,59 @@ class Sqp:
             growth = 2.0 if share > _GOOD else 1.0
             self.radius = min(max(growth * promise.length, self.radius / 2), _LARGEST_RADIUS)
 
-    def _steps_to(self, points: Array, axes: Indices) -> tuple[Array, Array]:
-        """Steps along the moving axes, and their lengths: inf off this slice, and at the centre."""
-        offsets = (points - self.centre) / self.radius
-        lengths = np.linalg.norm(offsets[:, axes], axis=1)
-        off_slice = np.abs(np.delete(offsets, axes, axis=1)).sum(axis=1) * self.radius > 1e-12
-        return offsets[:, axes], np.where(off_slice | (lengths < 1e-6), np.inf, lengths)
-
-    def _fit(self, run: Run, axes: Indices) -> tuple[Design, Responses]:
-        history, count = run.history, len(axes)
-        steps, lengths = self._steps_to(history.points, axes)
-        usable = np.flatnonzero(history.succeeded & (lengths < 1e3))
+    def _fit(self, run: Run, frame: StepFrame) -> tuple[Design, Responses]:
+        history, count = run.history, len(frame.axes)
+        steps, lengths = frame.measure(history.points)
+        usable = np.flatnonzero(history.succeeded & (lengths < _OUT_OF_SIGHT))
         wanted = min((count + 1) * (count + 4) // 2, 2 * count + 50)
         rows = usable[np.argsort(lengths[usable], kind="stable")[:wanted]]
-        outputs = outputs_of(
-            run, history.points[rows], history.objectives[rows], history.slacks[rows]
-        )
-        design, block = Design(steps[rows]), (slice(None), axes[:, None], axes)
-        known = np.ascontiguousarray(self.curvatures[block]) * self.radius**2
-        models = design.fit(self.outputs, outputs - self.outputs, known)
+        design, block = Design(steps[rows]), (slice(None), frame.axes[:, None], frame.axes)
+        known = frame.basis @ np.ascontiguousarray(self.curvatures[block]) @ frame.basis
+        models = design.fit(self.outputs, outputs_in(run, rows) - self.outputs, known)
         if len(rows) > count:
-            self.curvatures[block] = models.curvatures / self.radius**2
+            self.curvatures[block] = frame.inverse @ models.curvatures @ frame.inverse
         return design, models
 
-    def _cuts(self, run: Run, axes: Indices) -> Array:
-        """Planes halfway to the nearest failures."""
-        steps, lengths = self._steps_to(run.history.points[~run.history.succeeded], axes)
-        near = np.argsort(lengths, kind="stable")[: 2 * len(axes)]
-        near = near[lengths[near] < 2 * np.sqrt(len(axes))]
-        return np.asarray(2 * steps[near] / lengths[near, None] ** 2)
-
-    def _moved(self, run: Run, origin: Array, axes: Indices, step: Array) -> Array:
-        point = origin.copy()
-        point[axes] += self.radius * step
-        return run.snap(point)
-
-    def _step(self, run: Run, axes: Indices, models: Responses) -> Array | None:
+    def _step(self, run: Run, frame: StepFrame, models: Responses) -> Array | None:
         """None if the models promise nothing."""
-        low = np.maximum(-1.0, -self.centre[axes] / self.radius)
-        high = np.minimum(1.0, (1 - self.centre[axes]) / self.radius)
-        cuts, sizes = self._cuts(run, axes), models.sizes()
-        step, pull = models.best_step(low, high, cuts)
-        aimed = self._aimed_inside(models, sizes, float(np.abs(step).max()))
-        if ((aimed.at(step)[1:] > 0) & (aimed.levels > models.levels)[1:]).any():
-            step, pull = aimed.best_step(low, high, cuts)
+        room, sizes = _clear_of_failures(run, frame), models.sizes()
+        best = models.best_step(room)
+        aimed = self._aimed_inside(models, sizes, best)
+        if ((aimed.at(best.step)[1:] > 0) & (aimed.levels > models.levels)[1:]).any():
+            best = aimed.best_step(room)
+        pull = float(np.linalg.norm(best.multipliers))
         self.sizes, self.weight = sizes, max(2 * pull, 0.3 * self.weight, 0.1)
-        if run.levels[axes].any():
-            step = self._on_grid(run, axes, aimed, step, (low, high, cuts))
-        point = self._moved(run, self.centre, axes, step)
+        step = best.step
+        if run.levels[frame.axes].any():
+            step = min(
+                _roundings(run, frame, aimed, step, room), key=lambda s: self._merit(aimed.at(s))
+            )
         outputs, length = models.at(step), float(np.abs(step).max()) * self.radius
-        gain = self._merit_here() - merit(
-            outputs - np.eye(len(sizes))[0] * self.outputs[0], sizes, self.weight
-        )
-        if gain <= 1e-6 or length < 1e-13:
-            return None
-        before = float(merit(self.outputs, sizes, self.weight))
+        point = run.snap(frame.point_at(step))
+        if self._merit(self.outputs) - self._merit(outputs) <= 1e-6 or length < 1e-13:
+            # To the merit function a hair outside is as good as inside; to the user it is not.
+            lands = not self.landed and (self.outputs[1:] > 0).any() and (outputs[1:] <= 0).all()
+            self.landed |= bool(lands)
+            return point if lands else None
+        terms = sizes.copy(), self.weight, best.multipliers.copy()
         self.promise = Promise(
-            run.ticket, point.copy(), outputs, before, length, sizes.copy(), self.weight
+            run.ticket, point.copy(), outputs, self.outputs.copy(), length, *terms
         )
+        self._reshape(run, frame.axes, best)
         return point
 
-    def _aimed_inside(self, models: Responses, sizes: Array, length: float) -> Responses:
+    def _reshape(self, run: Run, axes: Indices, best: Solution) -> None:
+        """Stepped axes keep their own directions, so that steps can be rounded."""
+        real = np.flatnonzero(run.levels[axes] == 0)
+        if len(real) > 1:
+            block, curvature = np.ix_(axes[real], axes[real]), best.curvature[np.ix_(real, real)]
+            self.shape[block] = reshaped(self.shape[block], curvature, best.slope)
+
+    def _aimed_inside(self, models: Responses, sizes: Array, best: Solution) -> Responses:
+        length = float(np.abs(best.step).max())
         error = self.errors * (length * self.radius) ** 2
         margins = np.minimum(error, 0.02 * length * sizes) + 1e-6 * length * sizes
+        margins += 2 * GIVE * (np.append(0.0, best.multipliers) + 0.1) * sizes
         # The two sides of a band, such as an equality, must not close on each other.
         normals = models.slopes / sizes[:, None]
         opposed = np.abs(normals[:, None] + normals[None]).max(axis=2) < 1e-6
@@ -200,61 +216,64 @@ class Sqp:
         margins[0] = 0.0
         return attrs.evolve(models, levels=models.levels + margins)
 
-    def _on_grid(
-        self,
-        run: Run,
-        axes: Indices,
-        models: Responses,
-        step: Array,
-        box: tuple[Array, Array, Array],
-    ) -> Array:
-        """The best of a few roundings, each with the continuous axes set anew."""
-        assert self.sizes is not None
-        low, high, cuts = box
-        gridded = run.levels[axes] > 0
-        cells = gridded / (np.maximum(run.levels[axes], 1) * self.radius)
-        candidates: dict[bytes, Array] = {}
-        for attempt in range(16 if gridded.all() else 3):
-            dither = cells * run.rng.uniform(-0.5, 0.5, len(axes)) * bool(attempt)
-            rounded = (self._moved(run, self.centre, axes, step + dither) - self.centre)[
-                axes
-            ] / self.radius
-            if (key := rounded[gridded].tobytes()) not in candidates:
-                if not gridded.all():
-                    pinned = np.where(gridded, rounded, low), np.where(gridded, rounded, high)
-                    rounded = models.best_step(*pinned, cuts)[0]
-                candidates[key] = rounded
-        sizes = self.sizes
-        return min(
-            candidates.values(), key=lambda s: float(merit(models.at(s), sizes, self.weight))
-        )
-
     def _probe(
-        self, run: Run, axes: Indices, design: Design, models: Responses, direction: Array
+        self, run: Run, frame: StepFrame, design: Design, models: Responses, direction: Array
     ) -> Array:
         """A point where slopes are least known; while a step is pending, beside that step."""
-        origin = self.centre if self.promise is None else self.promise.point
+        if self.promise is not None:
+            frame = attrs.evolve(frame, centre=self.promise.point)
         if run.pending:
-            steps, lengths = self._steps_to(np.array(run.pending), axes)
-            steps = (
-                np.vstack([design.steps, steps[lengths < 1e3]])
-                - (origin - self.centre)[axes] / self.radius
-            )
+            steps, lengths = frame.measure(np.array(run.pending))
+            measured = design.steps + frame.steps_to(self.centre)
+            steps = np.vstack([measured, steps[lengths < _OUT_OF_SIGHT]])
             direction = Design(steps[np.abs(steps).max(axis=1) > 1e-6]).least_known()[1]
         self.probes += 1
-        if self.probes > len(axes):  # bounds, grids or failures have spoilt the first ones
-            direction = direction + 0.5 * run.rng.standard_normal(len(axes))
-        cells = (run.levels[axes] > 0) / (np.maximum(run.levels[axes], 1) * self.radius)
-        step = direction * np.maximum(_PROBE, cells)
-        cuts, sizes = self._cuts(run, axes), models.sizes()
+        if self.probes > len(direction):  # bounds, grids or failures have spoilt the first ones
+            direction = direction + 0.5 * run.rng.standard_normal(len(direction))
+        step, room = direction * np.maximum(_PROBE, _cells(run, frame)), frame.room()
+        clear, sizes = _clear_of_failures(run, frame), models.sizes()
 
-        def drawback(point: Array) -> tuple[float, ...]:
-            taken = (point - origin)[axes] / self.radius
-            barred = (cuts @ taken > 1).any() or (
-                run.region is not None and run.region(point).max() > 0
-            )
-            stunted = taken @ step < 0.5 * step @ step
-            change = models.at(taken) - np.eye(len(sizes))[0] * self.outputs[0]
-            return bool(stunted), bool(barred), round(float(merit(change, sizes, self.weight)), 6)
+        def drawback(point: Array) -> tuple[bool, bool, float]:
+            taken = frame.steps_to(point)
+            stunted = bool(abs(taken @ step) < 0.5 * step @ step)
+            outside = run.region is not None and run.region(point).max() > 0
+            barred = bool(outside or (clear.rows @ taken > clear.edges + 1e-6).any())
+            return stunted, barred, round(self._merit(models.at(taken), sizes), 6)
 
-        return min((self._moved(run, origin, axes, sign * step) for sign in (1, -1)), key=drawback)
+        sides = (run.snap(frame.point_at(room.nearest(sign * step))) for sign in (1, -1))
+        return min(sides, key=drawback)
+
+
+def _cells(run: Run, frame: StepFrame) -> Array:
+    """Each axis' grid spacing as a step; 0 if it has no grid."""
+    levels = run.levels[frame.axes]
+    return np.asarray((levels > 0) * np.diag(frame.inverse) / np.maximum(levels, 1))
+
+
+def _clear_of_failures(run: Run, frame: StepFrame) -> Room:
+    """The room for a step, cut by planes halfway to the nearest failures."""
+    room, count = frame.room(), len(frame.axes)
+    steps, lengths = frame.measure(run.history.points[~run.history.succeeded])
+    near = np.argsort(lengths, kind="stable")[: 2 * count]
+    near = near[lengths[near] < 2 * np.sqrt(count)]
+    rows = np.vstack([room.rows, steps[near] / lengths[near, None]])
+    return attrs.evolve(room, rows=rows, edges=np.append(room.edges, lengths[near] / 2))
+
+
+def _roundings(
+    run: Run, frame: StepFrame, models: Responses, step: Array, room: Room
+) -> list[Array]:
+    """A few ways to put a step on the grid, each with the continuous axes set anew."""
+    cells = _cells(run, frame)
+    gridded = cells > 0
+    found: dict[bytes, Array] = {}
+    for attempt in range(16 if gridded.all() else 3):
+        dither = cells * run.rng.uniform(-0.5, 0.5, len(cells)) * bool(attempt)
+        rounded = frame.steps_to(run.snap(frame.point_at(step + dither)))
+        if (key := rounded[gridded].tobytes()) in found:
+            continue
+        if not gridded.all():
+            low, high = np.where(gridded, rounded, room.low), np.where(gridded, rounded, room.high)
+            rounded = models.best_step(attrs.evolve(room, low=low, high=high)).step
+        found[key] = rounded
+    return list(found.values())

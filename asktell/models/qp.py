@@ -16,7 +16,8 @@ def solve_qp(
     least-squares sense. `guess` holds multipliers to start from.
     """
     free_step, reaction = -inverse @ slope, rows @ inverse
-    coupling = reaction @ rows.T + np.diag(give)
+    coupling = reaction @ rows.T
+    coupling += np.diag(give + 1e-13 * np.diag(coupling))  # dependent rows stay solvable
     excess = rows @ free_step - room
     multipliers = guess.copy()
     active = multipliers > 0

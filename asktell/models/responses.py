@@ -10,13 +10,14 @@ import numpy as np
 
 from asktell.models.arrays import Array
 from asktell.models.qp import solve_qp
+from asktell.models.step_frame import Room
 
 _CUBIC, _ROUGH = 0.01, 1e-4  # variance of the higher terms, against that of a change in curvature
 _AXIAL = 3.0  # extra variance of the curvature along the axes
 _LEAST_KEPT = 0.3  # of the old curvature, at one fit
 _FLAT_PRIOR = 1e-8  # on slopes
-_GIVE, _FIRM = 1e-7, 1e-11  # how far a modelled limit and a bound yield to a unit multiplier
-_LEAST_CURVATURE = 1e-3
+GIVE, _FIRM = 1e-7, 1e-11  # how far a modelled limit and a bound yield to a unit multiplier
+_LEAST_CURVATURE = 1e-5
 _LARGEST_MULTIPLIER = 300.0
 _SQP_ROUNDS = 6
 
@@ -87,40 +88,47 @@ class Responses:
         fallback = np.where(self.levels != 0, np.abs(self.levels), 1.0)
         return np.asarray(np.where(sizes > 1e-14 * np.abs(self.levels), sizes, fallback))
 
-    def best_step(self, low: Array, high: Array, cuts: Array) -> tuple[Array, float]:
-        """Sequential quadratic programming on the models, within low ≤ s ≤ high and cuts·s ≤ 1.
-
-        Also returns the norm of the multipliers, for outputs in units of `sizes`.
-        """
-        sizes, dimension, limits = self.sizes(), len(low), len(self.levels) - 1
+    def best_step(self, room: Room) -> Solution:
+        """Sequential quadratic programming on the models."""
+        sizes, dimension, limits = self.sizes(), len(room.low), len(self.levels) - 1
         reach = 2 * np.sqrt(dimension)  # a limit further off only pulls
         levels = np.append(0.0, np.minimum(self.levels[1:] / sizes[1:], reach))
-        unit = Responses(
-            levels, self.slopes / sizes[:, None], self.curvatures / sizes[:, None, None]
-        )
-        fixed = np.vstack([np.eye(dimension), -np.eye(dimension), cuts])
-        edges = np.concatenate([high, -low, np.ones(len(cuts))])
-        give = np.append(np.full(limits, _GIVE), np.full(len(fixed), _FIRM))
-        step, multipliers = np.clip(0.0, low, high), np.zeros(len(give))
-        tried, pull = [], np.zeros(limits)
+        curvatures = self.curvatures / sizes[:, None, None]
+        unit = Responses(levels, self.slopes / sizes[:, None], curvatures)
+        fixed = np.vstack([room.rows, np.eye(dimension), -np.eye(dimension)])
+        edges = np.concatenate([room.edges, room.high, -room.low])
+        give = np.append(np.full(limits, GIVE), np.full(len(fixed), _FIRM))
+        step, multipliers = np.clip(0.0, room.low, room.high), np.zeros(len(give))
+        tried, hessian = [], curvatures[0]
         for _ in range(_SQP_ROUNDS):
-            slopes = unit.slopes + unit.curvatures @ step
-            rows = np.vstack([slopes[1:], fixed])
-            room = np.append(-unit.at(step)[1:], edges - fixed @ step)
-            hessian = unit.curvatures[0] + np.tensordot(pull, unit.curvatures[1:], 1)
-            inverse, slope = _convex(
-                hessian, slopes[0], rows[multipliers > 0], room[multipliers > 0]
-            )
-            move, multipliers = solve_qp(inverse, slope, rows, room, give, multipliers)
-            step = np.clip(step + move, low, high)
+            slopes = unit.slopes + curvatures @ step
+            rows, active = np.vstack([slopes[1:], fixed]), multipliers > 0
+            gaps = np.append(-unit.at(step)[1:], edges - fixed @ step)
+            inverse, slope = _convex(hessian, slopes[0], rows[active], gaps[active])
+            move, multipliers = solve_qp(inverse, slope, rows, gaps, give, multipliers)
+            step = np.clip(step + move, room.low, room.high)
             pull = multipliers[:limits]
             pull = pull * min(1.0, _LARGEST_MULTIPLIER / (float(np.linalg.norm(pull)) + 1e-300))
+            hessian = curvatures[0] + np.tensordot(pull, curvatures[1:], 1)
             tried.append(step)
             if np.abs(move).max() <= 1e-4 * np.abs(step).max():
-                return step, float(np.linalg.norm(pull))
+                tried = [step]
+                break
         weight = float(np.linalg.norm(pull))
         merits = [merit(unit.at(step), np.ones(len(sizes)), 2 * weight + 1) for step in tried]
-        return tried[int(np.argmin(merits))], weight
+        held = multipliers[limits : limits + len(room.rows)] @ room.rows
+        unbalanced = float(np.linalg.norm(unit.slopes[0] + pull @ unit.slopes[1:] + held))
+        return Solution(tried[int(np.argmin(merits))], pull, hessian, unbalanced)
+
+
+@attrs.frozen(eq=False)
+class Solution:
+    """The best step and its Lagrangian, for outputs in units of their `sizes`."""
+
+    step: Array
+    multipliers: Array  # of the limits
+    curvature: Array
+    slope: float  # at the centre
 
 
 def merit(outputs: Array, sizes: Array, weight: float) -> Array:

@@ -1,0 +1,165 @@
+"""The search under measured limits and regions, on problems whose answers are known."""
+
+import math
+
+import numpy as np
+import pytest
+
+import asktell as at
+from asktell.methods.constrained import Constrained
+from asktell.models.qp import solve_qp
+from asktell.models.responses import Design, Responses
+from asktell.models.step_frame import StepFrame, reshaped
+from asktell.testing import check_method
+
+ROSEN_SUZUKI = {"a": (None, 8), "b": (None, 10), "c": (None, 5)}
+
+
+def rosen_suzuki(x):
+    """-44 at (0, 1, 2, -1), where the first and the last limit bind."""
+    outputs = {
+        "a": x @ x + x @ [1, -1, 1, -1],
+        "b": x**2 @ [1, 2, 1, 2] - x[0] - x[3],
+        "c": x**2 @ [2, 1, 1, 0] + x @ [2, -1, 0, -1],
+    }
+    return x**2 @ [1, 1, 2, 1] + x @ [-5, -5, -21, 7], outputs
+
+
+def search(bounds, seed=1, **options):
+    return at.Optimizer(bounds, Constrained(), seed=seed, **options)
+
+
+def trials_to(target, optimizer, problem, pending=1, most=600):
+    """Trials told until a feasible value is at most `target`."""
+    waiting = []
+    for told in range(most):
+        if optimizer.best is not None and optimizer.best.value <= target:
+            return told
+        waiting += [optimizer.ask() for _ in range(pending - len(waiting))]
+        trial = waiting.pop(0)
+        value, outputs = problem(trial.x)
+        optimizer.tell(trial, value, outputs=outputs)
+    raise AssertionError(f"stuck at {optimizer.best}")
+
+
+def test_conformance():
+    check_method(Constrained())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimum_on_two_edges_is_reached_from_outside(seed):
+    optimizer = search([(-5, 5)] * 4, seed, x0=[4, -4, 4, 4], constraints=ROSEN_SUZUKI)
+    assert trials_to(-44 + 1e-8, optimizer, rosen_suzuki) < 60
+    assert optimizer.recommend().feasible
+    assert optimizer.recommend().x == pytest.approx([0, 1, 2, -1], abs=1e-3)
+
+
+def test_a_vertex_is_reached_on_its_feasible_side():
+    normals = np.random.default_rng(2).normal(size=(5, 5))
+    limits = {f"c{index}": (None, 0) for index in range(5)}
+
+    def corner(x):
+        slacks = 1e3 * normals @ (x - 0.3)
+        return (x - 0.3) @ (x - 0.3) - slacks.sum() / 1e3, dict(zip(limits, slacks, strict=True))
+
+    assert trials_to(1e-9, search([(-2, 2)] * 5, constraints=limits), corner) < 50
+
+
+def test_an_equality_is_met():
+    optimizer = search([(-2, 2)] * 3, constraints={"radius": (1, 1)})
+    trials_to(-math.sqrt(14), optimizer, lambda x: (x @ [1, 2, 3], {"radius": x @ x}), most=80)
+    assert optimizer.best.outputs["radius"] == pytest.approx(1, abs=1.001e-4)
+
+
+def test_the_edge_of_a_region_is_reached_from_inside():
+    optimizer = search([(-2, 2)] * 3, region=at.Ball([0, 0, 0], 1))
+    assert trials_to(1e-7 - math.sqrt(14), optimizer, lambda x: (x @ [1, 2, 3], None)) < 50
+    assert max(np.linalg.norm(trial.x) for trial in optimizer.trials) <= 1
+
+
+def test_an_idle_limit_does_not_stop_it_in_a_narrow_valley():
+    axes = np.linalg.qr(np.random.default_rng(3).normal(size=(4, 4)))[0]
+
+    def valley(x):
+        z = axes @ (x - 0.5)
+        return np.geomspace(1, 1e6, 4) @ (z**2 + 0.1 * z**4), {"size": x @ x}
+
+    optimizer = search([(-3, 3)] * 4, constraints={"size": (None, 100)})
+    assert trials_to(1e-8, optimizer, valley) < 250
+
+
+def test_restarts_find_the_better_of_two_feasible_islands():
+    def islands(x):
+        return x.sum(), {"gap": min(np.hypot(*(x - 0.8)), np.hypot(*(x - [0.3, 0.2])))}
+
+    optimizer = search([(0, 1)] * 2, x0=[0.8, 0.85], constraints={"gap": (None, 0.1)})
+    assert trials_to(0.5 - 0.1 * math.sqrt(2) + 1e-6, optimizer, islands) < 200
+
+
+def test_it_passes_beside_a_region_that_fails():
+    def fragile(x):
+        return (math.nan, None) if x[2] > 2.2 or x[0] > 3 else rosen_suzuki(x)
+
+    optimizer = search([(-5, 5)] * 4, x0=[4, 0, 0, 0], constraints=ROSEN_SUZUKI)
+    assert trials_to(-44 + 1e-5, optimizer, fragile) < 150
+
+
+def test_limits_that_contradict_each_other_are_reported():
+    optimizer = search([(0, 1)] * 2, constraints={"a": (None, 0.3), "b": (0.6, None)})
+    for _ in range(120):
+        trial = optimizer.ask()
+        optimizer.tell(trial, trial.x[1], outputs={"a": trial.x[0], "b": trial.x[0]})
+    assert optimizer.best is None
+    assert not optimizer.recommend().feasible
+
+
+def test_an_added_record_is_taken_up_at_once():
+    def two_wells(x):
+        wide, narrow = (x - 0.2) @ (x - 0.2), 3000 * (x - 0.9) @ (x - 0.9) - 1
+        return min(wide, narrow), {"a": x[0]}
+
+    optimizer = search([(0, 1)] * 3, x0=[0.1] * 3, constraints={"a": (None, 0.899)})
+    trials_to(1e-4, optimizer, two_wells)
+    for point in 0.895 + 0.002 * np.vstack([np.eye(3), -np.eye(3)]):
+        value, outputs = two_wells(point)
+        optimizer.add(point, value, outputs=outputs)
+    assert trials_to(-0.997 + 1e-6, optimizer, two_wells) < 25
+
+
+def test_eight_pending_trials_save_rounds():
+    def cost(pending):
+        runs = (search([(-5, 5)] * 4, seed, constraints=ROSEN_SUZUKI) for seed in range(3))
+        return sum(trials_to(-44 + 1e-6, run, rosen_suzuki, pending) for run in runs) / pending
+
+    assert cost(8) < cost(1) / 2
+
+
+def test_the_quadratic_program_meets_its_binding_rows():
+    rows, none = np.array([[1.0, 1.0], [1.0, 1.0], [-1.0, 0.0]]), np.zeros(3)
+    slope, room = np.array([-2.0, -1.0]), np.array([1.0, 1.0, 5.0])
+    step, multipliers = solve_qp(np.eye(2), slope, rows, room, none, none + 1)
+    assert step == pytest.approx([1, 0], abs=1e-9)
+    assert (multipliers[:2].sum(), multipliers[2]) == pytest.approx((1, 0))
+
+
+def test_enough_steps_recover_a_quadratic():
+    steps = np.random.default_rng(4).uniform(-0.3, 0.3, (9, 2))
+    slope, curvature = np.array([1.0, -2.0]), np.array([[3.0, 1.0], [1.0, -2.0]])
+    rises = steps @ slope + 0.5 * (steps @ curvature * steps).sum(axis=1)
+    models = Design(steps).fit(np.zeros(1), rises[:, None], np.zeros((1, 2, 2)))
+    assert models.slopes[0] == pytest.approx(slope, abs=1e-3)
+    assert models.curvatures[0] == pytest.approx(curvature, abs=1e-2)
+
+
+def test_the_best_step_in_a_slanted_frame_lands_exactly_on_a_bound():
+    shape = np.array([[0.6, 0.4], [0.4, 0.6]])
+    frame = StepFrame.of(np.array([0.99, 0.5]), np.arange(2), 0.5, shape)
+    rising = Responses(np.zeros(1), -frame.basis[:1], np.zeros((1, 2, 2)))
+    assert frame.point_at(rising.best_step(frame.room()).step)[0] == 1
+
+
+def test_the_shape_settles_where_the_valley_looks_round():
+    valley, shape = np.array([[5001.0, 5000.0], [5000.0, 5001.0]]), np.eye(2)
+    for _ in range(100):
+        shape = reshaped(shape, shape @ valley @ shape, 0.0)
+    assert shape @ valley @ shape == pytest.approx(np.eye(2), abs=0.01)
