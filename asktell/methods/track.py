@@ -35,6 +35,8 @@ _MOST_FILTERED = 30  # dimensions
 _LOCATED, _RECOVERED = 0.1, 0.03  # a descent ends when a round adds this share to its gain
 _MOST_ROUNDS = 30
 _SAMPLES = 4
+_CALM = 30
+_UNEASY = 2.2
 _OVER = 3.0
 _FINE = 1e-3
 _EXCESS = 0.3  # of a descent's last gain: how far above the floor it is taken to have ended
@@ -61,6 +63,7 @@ class TrackState:
     rises: list[float] = attrs.Factory(list)  # read while SIZING
     failed_starts: int = 0
     jumps: int = 0
+    unease: float = 0.0  # jumps, fading with each reading that needs none
     usual: float = 0.0  # the doubt about the floor before the descent
     reach: Array | None = None  # as at the last ask
 
@@ -193,6 +196,7 @@ class Track(Method[TrackState]):
         if away or ticks <= -PAUSE:
             return
         state.usual = home.doubt
+        state.unease *= 1 - 1 / (_CALM + 5 * len(state.axes))
         surprise = home.observe(result, min(ticks, 0.0), run)
         if surprise and isinstance(home, Follower):
             point, root = np.clip(home.centre(1.0), 0, 1), home.root()
@@ -213,6 +217,7 @@ class Track(Method[TrackState]):
         if not descent.rounds:
             if surprise := home.observe(result, 0.0, run):
                 state.jumps += 1
+                state.unease += 1
                 state.survey.upset()
                 descent.expect(abs(surprise))
                 descent.go_on(run)
@@ -229,6 +234,10 @@ class Track(Method[TrackState]):
         if min(left, descent.gain) > enough and descent.rounds < _MOST_ROUNDS:
             descent.go_on(run)
             return
-        excess = _EXCESS * min(left, descent.gain or descent.hope)
+        if state.unease > _UNEASY:  # jump upon jump: it is the filter that is wrong
+            state.phase, state.follower, state.unease = Phase.SIZING, None, 0.0
+            state.radius, state.survey.steady = self.step / 2, 0
+            return
+        excess = _EXCESS * min(left, descent.gain)
         home.move_to(descent.point, descent.objective, excess, alike=True)
         state.phase, state.descent = Phase.FOLLOWING, None

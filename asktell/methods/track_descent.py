@@ -15,7 +15,9 @@ import numpy as np
 
 from asktell.methods.batch import Batch
 from asktell.methods.protocol import Result, Run
+from asktell.methods.track_fences import fences
 from asktell.models.arrays import Array, Indices
+from asktell.models.qp import solve_qp
 
 _DIFFERENCE = 0.1  # of the expected step
 _OVER_NOISE = 8.0
@@ -48,7 +50,7 @@ class Descent:
     gain: float = 0.0  # of the last round
     rounds: int = 0
     slope: Array = attrs.Factory(lambda: np.zeros(0))  # along the columns of `root`
-    differences: Array = attrs.Factory(lambda: np.zeros(0))
+    direction: Array = attrs.Factory(lambda: np.zeros(0))
     base: Array = attrs.Factory(lambda: np.zeros(0))  # where the line starts
     line: list[tuple[float, float]] = attrs.Factory(list)  # distance and value
     distance: float = 0.0  # of the step being measured; after the round, of the best
@@ -80,7 +82,7 @@ class Descent:
             self.objective = result.objective
             self.stage = Stage.RESTING
         elif self.batch.complete and self.stage is Stage.SLOPING:
-            self._aim()
+            self._aim(run)
         elif self.batch.complete:
             self._step(result)
         return True
@@ -110,7 +112,7 @@ class Descent:
         points[:, self.axes] += moves
         self.batch, self.stage = Batch.of(np.clip(points, 0, 1)), Stage.SLOPING
 
-    def _aim(self) -> None:
+    def _aim(self, run: Run) -> None:
         batch = self.batch
         told = np.isfinite(batch.values)
         moves = np.linalg.solve(self.root, (batch.reached - self.point)[told][:, self.axes].T).T
@@ -127,11 +129,22 @@ class Descent:
         if self.curved:
             distance = steepness if self.rounds else min(distance, 5 * steepness)
         reach = float(np.linalg.norm(self.root @ slope)) / steepness
-        self._try(min(distance, _LONGEST / reach))
+        step = -slope * min(distance, _LONGEST / reach) / steepness
+        normals, room = fences(self.point, self.axes, run)
+        rows = normals @ self.root
+        if (rows @ step > room).any():
+            give, each = 1e-9 * (rows**2).sum(axis=1), np.eye(len(step))
+            step = solve_qp(each, -step, rows, np.maximum(room, 0), give, 0 * room)[0]
+        distance = float(np.linalg.norm(step))
+        if np.linalg.norm(self.root @ step) < 1e-10:
+            self._rest()
+            return
+        self.direction = step / distance
+        self._try(distance)
 
     def _learn(self, slope: Array) -> Array:
         """The BFGS update, made to `root`. Returns the slope along its new columns."""
-        step = -self.distance * self.slope / np.linalg.norm(self.slope)
+        step = self.distance * self.direction
         change = slope - self.slope
         bend = float(step @ change)
         if bend <= 0.05 * np.linalg.norm(step) * np.linalg.norm(change):
@@ -145,7 +158,7 @@ class Descent:
 
     def _try(self, distance: float) -> None:
         point = self.base.copy()
-        point[self.axes] -= distance * self.root @ self.slope / np.linalg.norm(self.slope)
+        point[self.axes] += distance * self.root @ self.direction
         self.batch, self.stage, self.distance = (
             Batch.of(np.clip(point, 0, 1)),
             Stage.STEPPING,
@@ -170,7 +183,7 @@ class Descent:
         best = min(range(len(line)), key=lambda index: line[index][1])
         if len(line) == 2 or best == 0:
             (near, low), (far, high) = line[:2]
-            slope = -float(np.linalg.norm(self.slope))
+            slope = float(self.slope @ self.direction)
             bend = ((high - low) / far - slope) / far
         else:
             middle = min(best, len(line) - 2)

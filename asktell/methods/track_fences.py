@@ -9,6 +9,8 @@ from asktell.models.arrays import Array, Indices
 
 _NUDGE = 1e-6
 _MARGIN = 2.0  # deviations of a limit's misfit
+_EDGE = 0.25
+_STRAY = 0.15
 _FAILURE_MEMORY = 60  # readings
 
 
@@ -35,38 +37,39 @@ def _unit(normals: Array, room: Array) -> tuple[Array, Array]:
     return normals[near] / lengths[near, None], room[near] / lengths[near]
 
 
-def _limits(point: Array, axes: Indices, run: Run) -> list[tuple[Array, Array]]:
-    """Planes through the latest slacks, with a trend in time; near readings count for most."""
-    history = run.history
-    rows = np.flatnonzero(history.succeeded)[-6 * len(axes) - 12 :]
-    if len(rows) < len(axes) + 3:
-        return []
-    offsets = history.points[rows] - point
+def _planes(
+    point: Array, axes: Indices, rows: Indices, outputs: Array, run: Run
+) -> tuple[Array, Array, Array]:
+    """Level, slopes and misfit of each column, with a trend in time; near rows count for most."""
+    offsets = run.history.points[rows] - point
     squares = (offsets**2).sum(axis=1)
     radius = float(np.sqrt(np.median(squares))) or 1.0
-    times = history.times[rows] - history.times[rows].max()
-    design = np.column_stack(
-        [np.ones(len(rows)), times / (np.ptp(times) or 1.0), offsets[:, axes] / radius]
-    )
-    weights, slacks = 1 / (1 + squares / radius**2)[:, None] ** 2, history.slacks[rows]
+    ages = np.linspace(-1, 0, len(rows))
+    design = np.column_stack([np.ones(len(rows)), ages, offsets[:, axes] / radius])
+    weights = 1 / (1 + squares / radius**2)[:, None] ** 2
     ridge = np.diag([0.0, 1e-3] + [1e-8] * len(axes))
-    fitted = np.linalg.solve(design.T @ (weights * design) + ridge, design.T @ (weights * slacks))
-    misfit = np.sqrt((weights * (design @ fitted - slacks) ** 2).sum(axis=0) / weights.sum())
-    return [_unit(fitted[2:].T / radius, -fitted[0] - _MARGIN * misfit)]
+    fitted = np.linalg.solve(design.T @ (weights * design) + ridge, design.T @ (weights * outputs))
+    misfit = (weights * (design @ fitted - outputs) ** 2).sum(axis=0) / weights.sum()
+    return fitted[0], fitted[2:].T / radius, np.sqrt(misfit)
+
+
+def _limits(point: Array, axes: Indices, run: Run) -> list[tuple[Array, Array]]:
+    rows = np.flatnonzero(run.history.succeeded)[-6 * len(axes) - 12 :]
+    if len(rows) < len(axes) + 3:
+        return []
+    levels, slopes, misfits = _planes(point, axes, rows, run.history.slacks[rows], run)
+    return [_unit(slopes, -levels - _MARGIN * misfits)]
 
 
 def _failures(point: Array, axes: Indices, run: Run) -> list[tuple[Array, Array]]:
-    """A fence before the latest failures, if they lie to one side of the successes."""
-    offsets = (run.history.points[-_FAILURE_MEMORY:] - point)[:, axes]
-    failed = run.history.values[-_FAILURE_MEMORY:] == np.inf
-    if not 2 <= failed.sum() < len(failed):
+    """A fence before the latest failures, unless they seem to be accidents."""
+    rows = np.arange(len(run.history))[-10 * len(axes) - _FAILURE_MEMORY :]
+    failed = 1.0 * (run.history.values[rows] == np.inf)
+    if not 2 <= failed.sum() < len(rows) or len(rows) < 2 * len(axes) + 4:
         return []
-    normal = offsets[failed].mean(axis=0) - offsets[~failed].mean(axis=0)
-    if not normal.any():
+    slopes = _planes(point, axes, rows, failed[:, None], run)[1][0]
+    depths = (run.history.points[rows] - point)[:, axes] @ slopes
+    edge = float(np.quantile(depths[failed > 0], _EDGE))
+    if (depths[failed == 0] > edge).mean() > _STRAY:
         return []
-    normal /= np.linalg.norm(normal)
-    depths = offsets @ normal
-    edge = float(np.quantile(depths[failed], 0.25))
-    if (depths[~failed] > edge).mean() > 0.15:  # accidents, which happen anywhere
-        return []
-    return [(normal[None], np.array([edge]))]
+    return [_unit(slopes[None], np.array([edge]))]

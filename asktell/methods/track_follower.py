@@ -10,6 +10,7 @@ import numpy as np
 from asktell.methods.protocol import Estimate, Result, Run
 from asktell.methods.track_fences import fences
 from asktell.models.arrays import Array, Indices
+from asktell.models.clock import PAUSE
 from asktell.models.moving_quadratic import MovingQuadratic
 from asktell.models.qp import solve_qp
 
@@ -18,8 +19,10 @@ _BALANCE = 0.7  # a probe's cost, against the expected cost of not knowing the f
 _HASTE = 0.2  # the same, against the height above the floor
 _FINEST, _WIDEST = 1e-4, 0.15  # probes, in the cube
 _TRUST = 3.0  # probe sizes that the frame may move at a review
-_FASTEST = 0.3  # probe sizes a tick
+_SPEED = 0.03
+_FASTEST = 0.2  # probe sizes a tick
 _GATE = 6.0
+_WARY = 20
 _SHOCK = 3.0
 _GROW = 1.5
 _SHRINK = 0.7
@@ -47,6 +50,9 @@ class Follower:
     directions: list[Array] = attrs.Factory(list)
     tickets: list[int] = attrs.Factory(list)  # open ones
     unreviewed: int = 0
+    good: Array | None = None  # the last point that did not fail
+    successes: int = 1000
+    failures: int = 0  # since then
 
     @classmethod
     def at(
@@ -105,6 +111,8 @@ class Follower:
 
     def advance(self, ticks: float) -> None:
         self.model.advance(ticks)
+        if ticks >= PAUSE:
+            self.model.doubt_velocity(self.velocity)
         self.origin[self.axes] += ticks * self.velocity
 
     def centre(self, ticks: float) -> Array:
@@ -136,7 +144,14 @@ class Follower:
             offset = (result.point - self.origin)[self.axes] - ticks * self.velocity
             value = (result.objective - self.zero) / self.unit
             surprise = self.model.observe(offset, ticks, value, _GATE, _SHOCK * self.cost)
-        self.unreviewed += 1
+            self.good, self.failures = result.point.copy(), 0
+            self.successes += 1
+        elif result.failed:
+            self.failures, self.successes = self.failures + 1, 0
+            if self.failures % 3 == 0 and self.good is not None:
+                self._retreat(self.good)
+                return 0.0
+        self.unreviewed += result.measured or not result.failed
         if self.unreviewed >= _REVIEW:
             self.review(run)
         return self.unit * surprise
@@ -144,7 +159,7 @@ class Follower:
     def move_to(self, point: Array, value: float, excess: float, alike: bool) -> None:
         """Start again about `excess` above a floor: of the same well if `alike`, or of another."""
         excess += self.noise
-        self.tickets = []
+        self.tickets, self.good = [], point.copy()
         if not alike:
             self.model.doubt_curvature(_UNLIKE)
             self.model.doubt_velocity(self.velocity)
@@ -171,17 +186,27 @@ class Follower:
             inverse = np.linalg.inv(model.metric + stiff.T @ stiff / (2 * self.cost))
         height = 0.5 * float(shift @ model.metric @ shift)
         doubt = 0.5 * float((inverse * model.slope_covariance).sum())
-        wanted = _BALANCE * doubt + _HASTE * height
+        wanted = _BALANCE * doubt + _HASTE * height * (self.successes > _WARY)
         self.cost = min(max(wanted, _SHRINK * self.cost), _GROW * self.cost)
         self.inverse, self.spread = inverse, self._spread(inverse)
         shift *= self._shortening(shift, _TRUST)
-        velocity = self.velocity - _BOOST * inverse @ model.slope_rate
+        boost = -_BOOST * inverse @ model.slope_rate
+        velocity = self.velocity + boost * self._shortening(boost, _FASTEST)
         for normal in leaning:
             velocity -= (normal @ velocity) * normal
-        velocity *= self._shortening(velocity, _FASTEST)
+        velocity *= _SPEED / max(float(np.linalg.norm(velocity)), _SPEED)
         model.reframe(shift, velocity - self.velocity)
         self.origin[self.axes] += shift
         self.velocity = velocity
+
+    def _retreat(self, point: Array) -> None:
+        shift = (point - self.origin)[self.axes]
+        slope = self.model.slope.copy()  # against a wall, it points straight away from it
+        boost = -slope * min(float(slope @ self.velocity), 0.0) / (float(slope @ slope) or 1.0)
+        self.model.reframe(shift, boost)
+        self.origin[self.axes] += shift
+        self.velocity, self.unreviewed = self.velocity + boost, 0
+        self.push = -self.model.slope
 
     def _spread(self, inverse: Array) -> Array:
         squares, directions = np.linalg.eigh(inverse)

@@ -43,6 +43,10 @@ _STEADY = 10  # readings at home before its floor is believed
 _MOST_MISSES = 3
 _MOST_ROUNDS = 12
 _GAP = 0.1
+_MORE = 1
+_LEN = 0.1
+_DOUBT = 2
+_LONGEST_TRIP = 15
 _IDLE = 200
 _SIEVE = 60
 _PLAIN = 2
@@ -163,9 +167,11 @@ class Survey:
             self._begin(Errand.VISIT, stale.point, home, stale)
         elif self.steady < _STEADY:
             return
-        elif self.witness is None:
+        elif self.witness is None and trip < _LONGEST_TRIP:
             self._begin(Errand.WITNESS, far_point(self._floors(home), run), home)
-        elif abs(home.level - self.floor) - home.doubt > self._alarming(home):
+        elif self.witness is not None and abs(
+            home.level - self.floor
+        ) - _DOUBT * home.doubt > self._alarming(home):
             self._begin(Errand.WITNESS, self.witness, home)
         elif at_leisure and self.scouts % _PLAIN and self.credit > _SIEVE and run.reach is None:
             self.scouts += 1
@@ -185,7 +191,7 @@ class Survey:
             self.wells.remove(well)
         shape = home.shape() if isinstance(home, Follower) else np.zeros((0, 0))
         length = (
-            0.03 if errand in (Errand.VISIT, Errand.GLANCE) else 0.1 * math.sqrt(len(home.axes))
+            0.03 if errand in (Errand.VISIT, Errand.GLANCE) else _LEN * math.sqrt(len(home.axes))
         )
         descent = Descent.at(point, home.axes, shape, length, home.noise, curved=False)
         self.outing = Outing(errand, descent, well)
@@ -237,7 +243,7 @@ class Survey:
 
     def _hear_witness(self, descent: Descent, home: Follower | WideFollower) -> None:
         if descent.value == math.inf:
-            self.witness, self.steady = None, -10 * _STEADY
+            self.witness, self.steady = None, -self.readings
             return
         if self.witness is not None:
             rise = home.level - self.floor
@@ -245,7 +251,7 @@ class Survey:
                 self.patience *= _PAT
             elif rise > 0:
                 scouts = min(rise / self._alarming(home), 10.0)
-                self.wanted = max(self.wanted, int(scouts) + (self.misses < _MOST_MISSES) * 2 - 1)
+                self.wanted = max(self.wanted, int(scouts) + (self.misses < _MOST_MISSES) * _MORE)
         self.witness, self.witnessed = descent.point.copy(), descent.value
         self.floor = home.level
         self.relief = max(0.7 * self.relief, abs(descent.value - home.level))

@@ -28,6 +28,8 @@ _AGEING = 1e-5  # relative variance that the curvature gains with each reading
 _EARLY_AGEING = 0.0
 _BEND_LENGTH = 0.5  # a move of this length may change the curvature by its own size
 _CAUTION = 1.0
+_STRAIN_RATE = 0.1
+_STRAINED = 4.0
 _FLATTEST = 1e-6
 
 
@@ -50,6 +52,7 @@ class MovingQuadratic:
     root: Array  # root @ root.T is the inverse of the metric
     stirring: Array  # what one tick adds to the covariance, for each level of unrest
     least_noise: float = 0.0  # a variance
+    strain: float = 1.0  # the recent mean square of surprises, in deviations
     travelled: float = 0.0  # squared moves of the frame since the last review
 
     @classmethod
@@ -148,6 +151,7 @@ class MovingQuadratic:
         if abs(surprise) > gate * deviation + slack:
             return surprise
         bound = _LARGEST_SURPRISE * deviation
+        self.strain += _STRAIN_RATE * (min(surprise**2 / variance, 25.0) - self.strain)
         counted, gain = min(max(surprise, -bound), bound), reaction / variance
         self.unrest.observe(features[:moving], gain[:moving], counted, variance)
         self.mean += counted * gain
@@ -192,6 +196,7 @@ class MovingQuadratic:
         half = self.dimension + 1
         self.covariance[0, 0] += (10 * excess) ** 2 + 100 * self.unrest.levels[READING]
         self.covariance[1:half, 1:half] += 2 * excess / self.dimension * self.metric
+        self.covariance[1:half, 1:half] += np.outer(self.slope, self.slope)
         self.unrest.forget()
 
     def doubt_velocity(self, velocity: Array) -> None:
@@ -210,6 +215,10 @@ class MovingQuadratic:
         self.doubt_curvature(ageing * len(unrest.terms) + self.travelled / _BEND_LENGTH**2)
         self.travelled = 0.0
         unrest.review()
+        if self.strain > _STRAINED:  # too sure of itself for the slow tuning to mend in time
+            unrest.levels *= self.strain / 2
+            self.covariance *= self.strain / 2
+            self.strain = 2.0
         unrest.levels[READING] = max(unrest.levels[READING], self.least_noise)
         np.clip(unrest.levels, 1e-40, [1e40, 1e40, 1e40, 1e-2, 1e-4], out=unrest.levels)
         self._renew_metric()
