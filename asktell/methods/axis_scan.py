@@ -1,0 +1,85 @@
+"""A global search along each axis in turn, through the best point.
+
+Where parameters act almost apart from one another, this leaves wells that no local search can. On a
+line it takes a parabola's vertex if that promises a real gain, and otherwise splits the interval in
+which such a gain needs the least curvature (after Baudiš and Pošík's Brent-STEP, 2015).
+"""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+import numpy as np
+
+from asktell.methods.protocol import Result, Run
+from asktell.methods.reading import Reading
+from asktell.models.arrays import Array
+
+_PER_AXIS = 8
+_REAL_GAIN = 0.05  # of the line's median height
+
+
+@attrs.define(eq=False)
+class AxisScan:
+    here: Reading
+    asked: int = 0
+    open: list[int] = attrs.Factory(list)
+
+    def ask(self, run: Run) -> Array | None:
+        """The next point; None after the last axis."""
+        axis = self.asked // _PER_AXIS
+        if axis == run.dimension:
+            return None
+        self.asked += 1
+        self.open.append(run.ticket)
+        point = self.here.point.copy()
+        point[axis] = _next_place(*self._line(axis, run))
+        return point
+
+    def tell(self, result: Result, run: Run) -> bool:
+        """Take in the result, and say whether it belonged here."""
+        if result.ticket not in self.open:
+            return False
+        self.open.remove(result.ticket)
+        if result.value < self.here.value:
+            self.here = Reading.of(result)
+        return True
+
+    def _line(self, axis: int, run: Run) -> tuple[Array, Array]:
+        """Places on the line, ascending, and heights above the best. Guesses fill in the pending."""
+        here, history = self.here, run.history
+        points = np.vstack([here.point, history.points, *run.pending])
+        heights = np.concatenate(
+            [[0.0], history.values - here.value, np.full(len(run.pending), np.nan)]
+        )
+        differs = points != here.point
+        on_line = differs.sum(axis=1) == differs[:, axis]
+        places, rows = np.unique(points[on_line, axis], return_index=True)
+        heights = np.maximum(heights[on_line][rows], 0.0)
+        told, waiting = np.isfinite(heights), np.isnan(heights)
+        heights[heights == math.inf] = 2 * heights[told].max()
+        heights[waiting] = np.interp(places[waiting], places[told], heights[told])
+        return places, heights
+
+
+def _next_place(places: Array, heights: Array) -> float:
+    gain = _REAL_GAIN * float(np.sort(heights)[len(heights) // 2]) or float(heights.max()) or 1.0
+    gaps, heights = np.maximum(np.diff(places), 1e-12), heights / gain
+    slopes = np.diff(heights) / gaps
+    dips = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] > 0))
+    if len(dips):
+        bends = (slopes[dips + 1] - slopes[dips]) / (gaps[dips] + gaps[dips + 1])
+        tilts = slopes[dips] + bends * gaps[dips]
+        floors = heights[dips + 1] - tilts**2 / (4 * bends)
+        if floors[lowest := np.argmin(floors)] < -1:
+            return float(places[dips[lowest] + 1] - tilts[lowest] / (2 * bends[lowest]))
+    edges = np.concatenate([[-places[0] / 2], places, [1.5 - places[-1] / 2]])
+    roots = np.sqrt(np.concatenate([heights[:1], heights, heights[-1:]]) + 1)
+    sums, widths = roots[:-1] + roots[1:], np.diff(edges)
+    easiest = np.argmax(widths / sums)
+    return float(
+        np.clip(
+            edges[easiest] + widths[easiest] * (0.25 + 0.5 * roots[easiest] / sums[easiest]), 0, 1
+        )
+    )

@@ -1,0 +1,77 @@
+"""Coordinates that a search learns: x = centre + forward·s, with the curvature known in them."""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+import numpy as np
+
+from asktell.models.arrays import Array
+
+_MOST_BEND = 1.6  # logarithm of the curvatures' spread that one step corrects
+_MOST_SKEW = 1e9  # longest axis over shortest; rounding rules beyond
+
+
+@attrs.define(eq=False)
+class Frame:
+    forward: Array
+    inverse: Array
+    curvature: Array  # of the objective, by s
+    radius: float = 1.0  # the product of all its scalings
+
+    @classmethod
+    def round(cls, dimension: int, size: float) -> Frame:
+        unit = np.eye(dimension)
+        return cls(unit * size, unit / size, np.zeros((dimension, dimension)))
+
+    @property
+    def size(self) -> float:
+        """The farthest that a unit step moves along any axis of the cube."""
+        return math.sqrt((self.forward * self.forward).sum(axis=1).max())
+
+    def scale(self, factor: float) -> float:
+        """Returns the factor applied: it grows no larger than the cube."""
+        factor = min(factor, 1 / self.size)
+        self.forward, self.inverse = self.forward * factor, self.inverse / factor
+        self.curvature, self.radius = self.curvature * factor**2, self.radius * factor
+        return factor
+
+    def keep_open(self, size: float) -> None:
+        """At least this size, and no direction much narrower."""
+        self.scale(max(size / self.size, 1.0))
+        squares, axes = np.linalg.eigh(self.forward.T @ self.forward)
+        self._reshape(axes, np.maximum(size / 10 / np.sqrt(np.maximum(squares, 1e-300)), 1.0))
+
+    def stretch(self, move: Array, factor: float) -> None:
+        """Along a move in the cube."""
+        step = self.inverse @ move
+        if (square := step @ step) > 1e-200 and self._may_bend():
+            along, unit = step[:, None] * step / square, np.eye(len(step))
+            self._change(unit + (factor - 1) * along, unit + (1 / factor - 1) * along)
+
+    def round_off(self, floor: float, rate: float) -> None:
+        """Bend, at equal volume, towards where the curvature plus `floor` is round."""
+        bends, axes = np.linalg.eigh(self.curvature)
+        logs = np.log(np.abs(bends) + floor + 1e-300)
+        logs = np.minimum(np.maximum(logs - logs.mean(), -_MOST_BEND), _MOST_BEND)
+        if self._may_bend():
+            self._reshape(axes, np.exp(-0.5 * rate * (logs - logs.mean())))
+
+    def match_secant(self, move: Array, change: Array) -> None:
+        """Make the curvature explain a change of gradient over a move (Powell's symmetric rule)."""
+        step = self.inverse @ move
+        if (square := step @ step) > 1e-200:
+            miss = change @ self.forward - self.curvature @ step
+            half = (miss - 0.5 * (miss @ step) / square * step)[:, None] * step / square
+            self.curvature = self.curvature + half + half.T
+
+    def _may_bend(self) -> bool:
+        return bool(np.abs(self.forward).max() * np.abs(self.inverse).max() < _MOST_SKEW)
+
+    def _reshape(self, axes: Array, factors: Array) -> None:
+        self._change((axes * factors) @ axes.T, (axes / factors) @ axes.T)
+
+    def _change(self, change: Array, undo: Array) -> None:
+        self.forward, self.inverse = self.forward @ change, undo @ self.inverse
+        self.curvature = change @ self.curvature @ change
