@@ -16,7 +16,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/python .ci/typecheck.py
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.yardstick static asktell:auto
+	$(BIN)/python -m benchmarks.comparison
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
