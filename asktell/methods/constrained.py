@@ -1,4 +1,14 @@
-"""The part of `auto` for measured limits and regions."""
+"""The part of `auto` for measured limits and regions.
+
+Descents on models of the objective and of every limit (sqp.py) land exactly on an edge, but need
+smooth outputs and find the nearest minimum. CMA-ES on penalised values is slow at an edge, but
+minds neither kinks nor ripples. So they take turns, and whichever last moved the record to another
+place gets most of the trials.
+
+Phases: OPENING measures a start: the run's, and later one far from all starts and minima.
+DESCENDING follows the models from there, or from a record that another source has set. EVOLVING is
+a turn of CMA-ES, which carries on where its last turn ended.
+"""
 
 from __future__ import annotations
 
@@ -8,28 +18,39 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from asktell.methods.cma import CMA, CMAState
 from asktell.methods.constrained_descent import FIRST_RADIUS, Descent, far_point
 from asktell.methods.protocol import Method, Result, Run
 from asktell.methods.ranking import record_row
 from asktell.methods.sqp import outputs_of
 from asktell.models.arrays import Array
 
-_REMEMBERED = 100  # starts, and minima
+_REMEMBERED = 100  # starts, minima and tickets
+_CLOUD = CMA(sigma=0.15)
+_TURN = 15  # trials for each dimension
+_FAVOURED, _DOUBTED = 4.0, 0.5  # trials of CMA-ES for each trial of the descents
+_ELSEWHERE = 1e-3  # in the cube
 
 
 class Phase(enum.Enum):
     OPENING = enum.auto()
     DESCENDING = enum.auto()
+    EVOLVING = enum.auto()
 
 
 @attrs.define(eq=False)
 class ConstrainedState:
-    starts: list[Array]  # of descents; the last is the current one's
+    starts: list[Array]  # of descents, the newest last
     phase: Phase = Phase.OPENING
-    descent: Descent | None = None
     openers: list[int] = attrs.Factory(list)  # tickets
     opener_failed: bool = False
+    descent: Descent | None = None  # while EVOLVING, one that is paused
     minima: list[Array] = attrs.Factory(list)  # where descents have ended
+    cloud: CMAState | None = None
+    cloud_tickets: list[int] = attrs.Factory(list)
+    cloud_leads: bool = False
+    owed: float = 0.0  # trials due to CMA-ES
+    record: Array | None = None  # when the turn began
     news: list[Array] = attrs.Factory(list)  # results it did not ask for, since the last ask
 
 
@@ -38,29 +59,47 @@ class Constrained(Method[ConstrainedState]):
     name: ClassVar[str] = "constrained"
 
     def start(self, run: Run) -> ConstrainedState:
-        return ConstrainedState([run.start.copy()])
+        return ConstrainedState([run.start.copy()], owed=-_turn(run))
 
     def ask(self, state: ConstrainedState, run: Run) -> Array | None:
         self._adopt_news(state, run)
-        if state.descent is not None:
-            if (point := state.descent.ask(run)) is not None:
-                return point
-            state.minima = [*state.minima[-_REMEMBERED:], state.descent.search.centre.copy()]
-            self._open(state, run)
-        return self._opener(state, run)
+        if state.phase is Phase.EVOLVING and (state.owed <= 0 or self._must_polish(state, run)):
+            self._end_evolving(state, run)
+        point = None
+        if state.phase is Phase.DESCENDING:
+            point = self._descend(state, run)
+        if state.phase is Phase.EVOLVING:
+            assert state.cloud is not None
+            state.owed -= 1
+            state.cloud_tickets.append(run.ticket)
+            return _CLOUD.ask(state.cloud, run)
+        state.owed = min(
+            state.owed + (_FAVOURED if state.cloud_leads else _DOUBTED), 4 * _turn(run)
+        )
+        return self._opener(state, run) if point is None else point
 
     def tell(self, state: ConstrainedState, result: Result, run: Run) -> None:
         if result.ticket is None:
             state.news.append(result.point.copy())
+        elif state.cloud is not None and result.ticket in state.cloud_tickets:
+            state.cloud_tickets.remove(result.ticket)
+            _CLOUD.tell(state.cloud, result, run)
         elif state.descent is not None:
             state.descent.tell(result, state.minima, run)
         elif result.ticket in state.openers and result.failed:
             state.opener_failed = True
         elif result.ticket in state.openers:
             outputs = outputs_of(run, result.point, result.objective, result.slacks)
-            self._descend(state, Descent.at(result.point, outputs, FIRST_RADIUS))
+            self._begin(state, Descent.at(result.point, outputs, FIRST_RADIUS))
 
     def describe(self, state: ConstrainedState, run: Run) -> str:
+        if state.phase is Phase.EVOLVING:
+            return "adapting a cloud of candidates, in case kinks or ripples stopped the descents"
+        if state.descent is None:
+            again = "measuring a new start, since the last descent had nothing more to gain"
+            return again if state.minima else "measuring the start"
+        if (state.descent.search.outputs[1:] > 0).any():
+            return "moving inside the limits, on models of each"
         return "descending on models of the objective and its limits"
 
     def models_limits(self, run: Run) -> bool:
@@ -71,10 +110,42 @@ class Constrained(Method[ConstrainedState]):
         news, state.news = state.news, []
         row = record_row(run) if news else None
         if row is not None and (np.array(news) == run.history.points[row]).all(axis=1).any():
-            self._descend(state, Descent.at_row(run, row))
+            self._begin(state, Descent.at_row(run, row))
 
-    def _descend(self, state: ConstrainedState, descent: Descent) -> None:
+    def _begin(self, state: ConstrainedState, descent: Descent) -> None:
         state.phase, state.descent, state.openers = Phase.DESCENDING, descent, []
+
+    def _descend(self, state: ConstrainedState, run: Run) -> Array | None:
+        """The descent's next point; None if it has made way for another phase."""
+        descent = state.descent
+        assert descent is not None
+        due = state.owed >= _turn(run) and run.left > 2 * _reserve(run)
+        if not (due and descent.crawls):
+            if (point := descent.ask(run)) is not None:
+                return point
+            state.minima = [*state.minima[-_REMEMBERED:], descent.search.centre.copy()]
+            state.descent = None
+        if descent.from_afar and _moved_record(state, run) is not None:
+            state.cloud_leads = False
+        state.record = _record(run)
+        if due and state.record is not None:
+            state.phase = Phase.EVOLVING
+            state.cloud = state.cloud or _CLOUD.start(attrs.evolve(run, start=state.record.copy()))
+        else:
+            self._open(state, run)
+        return None
+
+    def _must_polish(self, state: ConstrainedState, run: Run) -> bool:
+        return 0 < run.left <= _reserve(run) and _moved_record(state, run) is not None
+
+    def _end_evolving(self, state: ConstrainedState, run: Run) -> None:
+        if (row := _moved_record(state, run)) is not None:
+            state.cloud_leads = True
+            self._begin(state, Descent.at_row(run, row))
+        elif state.descent is not None:
+            self._begin(state, state.descent)
+        else:
+            self._open(state, run)
 
     def _open(self, state: ConstrainedState, run: Run) -> None:
         state.phase, state.descent, state.opener_failed = Phase.OPENING, None, False
@@ -83,10 +154,32 @@ class Constrained(Method[ConstrainedState]):
     def _opener(self, state: ConstrainedState, run: Run) -> Array:
         """The start; while it is pending, the probes that its first model will need."""
         count, point = len(state.openers), state.starts[-1].copy()
-        state.openers = [*state.openers[-_REMEMBERED:], run.ticket]
+        state.openers = [*state.openers[-2 * run.dimension - _REMEMBERED :], run.ticket]
         if state.opener_failed or count > 2 * run.dimension:
             return run.rng.random(run.dimension)
         if count:
             side, axis = divmod(count - 1, run.dimension)
             point[axis] += (-1) ** side * np.copysign(0.6 * FIRST_RADIUS, 0.5 - point[axis])
         return point
+
+
+def _turn(run: Run) -> int:
+    return _TURN * run.dimension + 10
+
+
+def _reserve(run: Run) -> int:
+    """Trials for a last descent."""
+    return 6 * run.dimension + 10
+
+
+def _record(run: Run) -> Array | None:
+    row = record_row(run)
+    return None if row is None else run.history.points[row].copy()
+
+
+def _moved_record(state: ConstrainedState, run: Run) -> int | None:
+    """The record's row, if this turn has taken it elsewhere."""
+    row = record_row(run)
+    if row is None or state.record is None:
+        return row
+    return row if np.abs(run.history.points[row] - state.record).max() > _ELSEWHERE else None

@@ -13,7 +13,7 @@ from asktell.models.arrays import Array
 FIRST_RADIUS = 0.25
 _LEAST_FIRST_RADIUS = 1e-4
 _CATCHING_UP = 0.2  # of its lag behind the record, gained between two reviews
-_MENDING = 0.7  # a violation that falls to this share between two reviews is progress
+_CRAWLING = 1e-3  # a radius
 _SAME_MINIMUM = 0.03  # in the cube, along every axis
 _CANDIDATES, _AVOIDED = 12, 200
 
@@ -31,7 +31,9 @@ def far_point(run: Run, avoided: list[Array]) -> Array:
 class Descent:
     search: Sqp
     reviewed: Array  # the centre's outputs at the last review
+    from_afar: bool = True  # and not from a record
     results: int = 0
+    gains: list[float] = attrs.Factory(list)  # between the latest reviews
     stalled: bool = False
 
     @classmethod
@@ -46,7 +48,13 @@ class Descent:
         needed = run.dimension + 1
         spacing = float(distances[needed]) if len(distances) > needed else FIRST_RADIUS
         radius = min(max(spacing, _LEAST_FIRST_RADIUS), FIRST_RADIUS)
-        return cls.at(points[row], outputs_in(run, row), radius)
+        return attrs.evolve(cls.at(points[row], outputs_in(run, row), radius), from_afar=False)
+
+    @property
+    def crawls(self) -> bool:
+        """Whether its steps are tiny though its gains do not die away, as along a kink."""
+        steady = len(self.gains) == 4 and sum(self.gains[2:]) >= 0.1 * sum(self.gains[:2])
+        return steady and self.search.radius < _CRAWLING
 
     def ask(self, run: Run) -> Array | None:
         """None once it has converged or stalled."""
@@ -57,6 +65,7 @@ class Descent:
         self.results += 1
         if self.results % (2 * run.dimension + 6 + 2 * len(run.pending)) == 0:
             self.stalled = self._hopeless(run)
+            self.gains = [*self.gains[-3:], abs(float(self.reviewed[0] - self.search.outputs[0]))]
             self.reviewed = self.search.outputs.copy()
         if minima and self._lag(run) > 0:
             nearest = np.abs(np.array(minima) - self.search.centre).max(axis=1).min()
@@ -74,4 +83,5 @@ class Descent:
         gain, lag = float(before[0] - now[0]), self._lag(run)
         if lag > 0:
             return gain < _CATCHING_UP * lag
-        return False
+        # On a plateau, or outside the limits with no way in, the centre does not move at all.
+        return bool((before == now).all() and self.gains and not self.gains[-1])
