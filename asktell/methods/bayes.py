@@ -9,7 +9,7 @@ Phases: OPENING spreads trials until there are enough numbers to fit a field. MO
 Departures from the paper, which stops at the posterior of a field of known correlation:
 - The level, variance, length scales and noise are fitted, a few steps for each trial.
 - The field reads a bounded number of results: those near the best, and a spread of the others.
-- The highest values are read on a log scale, so that one huge value does not flatten the rest.
+- The highest values are squashed, so that one huge value does not flatten the rest.
 - Pending and failed points count as read at their mean, which takes away their promise.
 """
 
@@ -104,7 +104,7 @@ class Bayes(Method[BayesState]):
             values = history.values[history.succeeded]
             slopes = 0 if history.gradients is None else np.isfinite(history.gradients).sum()
             enough = len(values) + slopes >= min(2 * run.dimension + 2, _LONGEST_OPENING)
-            if enough and len(values) >= 3 and np.ptp(values) > 0:
+            if enough and len(values) > 1 and np.ptp(values) > 0:
                 state.phase = Phase.MODELLING
 
     def describe(self, state: BayesState, run: Run) -> str:

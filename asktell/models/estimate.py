@@ -104,7 +104,7 @@ def best_estimate(
     feasible = (history.slacks[rows] <= 0).all(axis=1)
     if not feasible.any():
         return None
-    # Huge values far from the optimum would swamp the field, so they are read on a log scale.
+    # Huge values far from the optimum would swamp the field, so they are squashed.
     lowest = float(values[feasible].min())
     knee = max(float(np.median(values[feasible])), lowest + 4 * (noise or 0.0))
     if drift:
@@ -137,7 +137,5 @@ def best_estimate(
 
     point = polish(cost, start[None], points.std(axis=0), snap, np.random.default_rng(0))
     mean, variance = field.at(field_fit.at_present(point[None], drift))
-    height = float(mean[0])
-    stretch = math.exp(min(max(height, 0.0), 700.0))
-    value = knee + width * (min(height, 0.0) + stretch - 1)
-    return point, value, width * stretch * math.sqrt(variance[0])
+    value, stretch = field_fit.unsoftened(float(mean[0]), knee, width)
+    return point, value, stretch * math.sqrt(variance[0])

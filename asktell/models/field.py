@@ -1,6 +1,6 @@
 """A stationary Gaussian field conditioned on values and gradients (Makauskas 1990).
 
-The correlation is Matérn 5/2 in s = Σ wₐ(xₐ - yₐ)². The paper's blocks are A (value with value), B
+The correlation is Matérn 9/2 in s = Σ wₐ(xₐ - yₐ)². The paper's blocks are A (value with value), B
 (value with derivative) and D (derivative with derivative). D is -∂²ρ/∂tₐ∂t_b, without the paper's
 factors ½, which are misprints. The field's level and variance are the likeliest for the data.
 """
@@ -12,6 +12,12 @@ import numpy as np
 
 from asktell.models.arrays import Array, Indices
 
+_POLYNOMIALS = (  # in r = 3√s, highest power first; each is multiplied by exp(-r)
+    (1 / 105, 2 / 21, 3 / 7, 1, 1),
+    (-3 / 70, -9 / 35, -9 / 14, -9 / 14),
+    (27 / 140, 81 / 140, 81 / 140),
+    (-243 / 280, -243 / 280),
+)
 _JITTER = 1e-11
 _STATED_WEIGHT = 200.0  # a stated noise level counts as this many residuals
 
@@ -34,11 +40,15 @@ def squared_ranges(some: Array, others: Array, weights: Array) -> Array:
     )
 
 
-def matern(squares: Array) -> tuple[Array, Array, Array]:
-    """The correlation, and its first and second derivatives by the squared range."""
-    ranges = np.sqrt(5 * squares)
-    decay = np.exp(-ranges)
-    return (1 + ranges + 5 / 3 * squares) * decay, -5 / 6 * (1 + ranges) * decay, 25 / 12 * decay
+def matern(squares: Array, order: int = 0) -> Array:
+    """The correlation, or its derivative of this order by the squared range."""
+    ranges = 3 * np.sqrt(squares)
+    highest, *others = _POLYNOMIALS[order]
+    total = np.full_like(ranges, highest)
+    for coefficient in others:
+        total *= ranges
+        total += coefficient
+    return np.asarray(total * np.exp(-ranges))
 
 
 def lower_inverse(lower: Array) -> Array:
@@ -101,10 +111,11 @@ class Field:
     def _covariance(self) -> Array:
         self._squares = squared_ranges(self.points, self.points, self.weights)
         np.fill_diagonal(self._squares, 0.0)
-        block_a, self._first, self._second = matern(self._squares)
+        block_a, self._first = matern(self._squares), matern(self._squares, 1)
         block_a[np.diag_indices(len(block_a))] += self._nuggets[0]
         if not len(self._owners):
             return block_a
+        self._second = matern(self._squares, 2)
         owners, levers = self._owners, self._levers(self.points)
         pairs, weights = np.ix_(owners, owners), self.weights[self._axes]
         self._across = 4 * levers[owners] * levers[owners].T
@@ -116,10 +127,11 @@ class Field:
 
     def _correlations(self, points: Array) -> Array:
         """The paper's (Q, -Q'), a row for each point."""
-        plain, first, _ = matern(squared_ranges(points, self.points, self.weights))
+        squares = squared_ranges(points, self.points, self.weights)
         if not len(self._owners):
-            return plain
-        return np.hstack([plain, 2 * first[:, self._owners] * self._levers(points)])
+            return matern(squares)
+        toward_slopes = 2 * matern(squares, 1)[:, self._owners] * self._levers(points)
+        return np.hstack([matern(squares), toward_slopes])
 
     def mean(self, points: Array) -> Array:
         return self.level + self._correlations(points) @ self._loads
@@ -132,9 +144,9 @@ class Field:
         left += (1 - whitened @ self._ones) ** 2 / (self._ones @ self._ones)  # the level's doubt
         if pending is not None and len(pending):
             waiting = self._correlations(pending) @ self._whitener.T
-            among = matern(squared_ranges(pending, pending, self.weights))[0] - waiting @ waiting.T
+            among = matern(squared_ranges(pending, pending, self.weights)) - waiting @ waiting.T
             among[np.diag_indices(len(pending))] = np.abs(among.diagonal()) + self._nuggets[0]
-            toward = matern(squared_ranges(points, pending, self.weights))[0] - whitened @ waiting.T
+            toward = matern(squared_ranges(points, pending, self.weights)) - whitened @ waiting.T
             left -= ((toward @ whiten(among).T) ** 2).sum(axis=1)
         return self.level + correlations @ self._loads, self.variance * np.maximum(left, 1e-16)
 
@@ -162,7 +174,7 @@ class Field:
                 surprise[count:, count:] * part for part in (self._across, self._along)
             )
             across, along = members.T @ across, members.T @ along
-            third = -2.5 * self._second / np.sqrt(5 * self._squares + 1e-30)
+            third = matern(self._squares, 3)
             pulls += ((in_b + along) @ members) * self._second + (across @ members) * third
             noises = self._nuggets[1] * self.weights[axes] * surprise.diagonal()[count:]
             direct = (in_b + along) * self._first[:, owners] + 2 * across * self._second[:, owners]

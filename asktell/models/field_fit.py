@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import attrs
 import numpy as np
 
@@ -97,7 +99,14 @@ def spread(values: Array) -> float:
 
 
 def softened(values: Array, knee: float, width: float) -> tuple[Array, Array]:
-    """Heights above `knee` in units of `width`, growing as logarithms there; and their slopes."""
+    """Heights above `knee` in units of `width`, squashed there by two logarithms; and the slopes."""
     heights = (values - knee) / width
     above = np.maximum(heights, 0.0)
-    return np.minimum(heights, 0.0) + np.log1p(above), 1 / (width * (1 + above))
+    once = np.log1p(above)
+    return np.minimum(heights, 0.0) + np.log1p(once), 1 / width / (1 + above) / (1 + once)
+
+
+def unsoftened(height: float, knee: float, width: float) -> tuple[float, float]:
+    """The value that a softened height stands for, and the slope of value by height there."""
+    once = math.expm1(min(max(height, 0.0), 5.0))
+    return knee + width * (min(height, 0.0) + math.expm1(once)), width * (1 + once) * math.exp(once)
