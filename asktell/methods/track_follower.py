@@ -1,4 +1,10 @@
-"""Following one well: probes around a frame that a Kalman filter keeps on the moving floor."""
+"""Following one well: probes around a frame that a Kalman filter keeps on the moving floor.
+
+Every few readings a review moves the frame by a Newton step within the fences, corrects its
+velocity, and sizes the probes. They lie on an ellipsoid of equal cost, so a narrow direction gets
+short ones. That cost is matched to the expected cost of not knowing the floor: more noise or a
+faster well raises the doubt, and with it the probes.
+"""
 
 from __future__ import annotations
 
@@ -9,28 +15,26 @@ import numpy as np
 
 from asktell.methods.protocol import Estimate, Result, Run
 from asktell.methods.track_fences import fences
+from asktell.methods.track_wells import same_options
 from asktell.models.arrays import Array, Indices
 from asktell.models.clock import PAUSE
 from asktell.models.moving_quadratic import MovingQuadratic
 from asktell.models.qp import solve_qp
 
-_REVIEW = 4  # readings
 _BALANCE = 0.7  # a probe's cost, against the expected cost of not knowing the floor
 _HASTE = 0.2  # the same, against the height above the floor
+_SHRINK, _GROW = 0.915, 1.1  # the most that the cost changes for one reading
 _FINEST, _WIDEST = 1e-4, 0.15  # probes, in the cube
-_TRUST = 3.0  # probe sizes that the frame may move at a review
-_SPEED = 0.03
-_FASTEST = 0.2  # probe sizes a tick
-_GATE = 6.0
-_WARY = 20
-_SHOCK = 3.0
-_GROW = 1.5
-_SHRINK = 0.7
-_PAIRS = 0.7
-_CENTRE = 0.1
-_BOOST = 1.0
-_NOISE0 = 1e-4
-_UNLIKE = 0.5
+_TRUST, _AIM, _BOOST = 0.75, 1.0, 0.05  # probe sizes: a move for one reading, an aim, a boost
+_FASTEST = 0.03  # in the cube, for one tick
+_SHOCK = 3.0  # probe costs that a surprise must exceed to count as a jump
+_WARY = 20  # readings after a failure, in which there is no haste
+_UNLIKE = 0.5  # the relative variance of another well's curvature
+_NOISY = 0.7  # of the cost: more noise calls for opposite probes, whose misfit cancels
+_CENTRAL = 0.1  # readings of the floor itself, for each probe
+_PERIOD = 1.0
+_RENEW = 3
+_NOISE0 = 0.1
 
 
 @attrs.define(eq=False)
@@ -39,34 +43,32 @@ class Follower:
 
     axes: Indices
     origin: Array
-    velocity: Array
+    good: Array  # the last point that did not fail
     model: MovingQuadratic
     zero: float
     unit: float
-    cost: float  # how far above the floor a probe is meant to lie
+    velocity: Array
     spread: Array  # takes a unit vector to a probe
     inverse: Array  # of the metric, stiffened across the fences that the frame leans on
     push: Array  # of those fences
+    cost: float = 0.5  # how far above the floor a probe is meant to lie
     directions: list[Array] = attrs.Factory(list)
     tickets: list[int] = attrs.Factory(list)  # open ones
     unreviewed: int = 0
-    good: Array | None = None  # the last point that did not fail
-    successes: int = 1000
-    failures: int = 0  # since then
+    reviews: int = 0  # since the last upset
+    successes: int = _WARY  # in a row
+    failures: int = 0  # in a row
 
     @classmethod
     def at(
         cls, point: Array, axes: Indices, radius: float, zero: float, unit: float, run: Run
     ) -> Follower:
         """For a place where the objective is about `zero`, and changes by `unit` over `radius`."""
-        noise = (run.noise / unit) ** 2 if run.noise else 0.1 if run.noisy else _NOISE0
-        model = MovingQuadratic.vague(len(axes), radius, noise)
-        model.least_noise = noise if run.noise else 1e-24
+        noise = (run.noise / unit) ** 2 if run.noise else _NOISE0 if run.noisy else 1e-4
+        model = MovingQuadratic.vague(len(axes), radius, noise, known=bool(run.noise))
         still, each = np.zeros(len(axes)), np.eye(len(axes))
-        return cls(
-            axes.copy(), point.copy(), still, model, zero, unit, 0.5,
-            radius * each, radius**2 * each, still.copy(),
-        )  # fmt: skip
+        frame = (still, radius * each, radius**2 * each, still.copy())
+        return cls(axes.copy(), point.copy(), point.copy(), model, zero, unit, *frame)
 
     @property
     def level(self) -> float:
@@ -77,167 +79,164 @@ class Follower:
         return self.unit * self.model.noise
 
     @property
-    def size(self) -> float:
-        """The typical length of a probe."""
-        return float(np.linalg.norm(self.spread)) / math.sqrt(len(self.axes))
-
-    @property
     def doubt(self) -> float:
         """About how far `level` may be off."""
         return self.unit * (self.cost + 2 * math.sqrt(abs(self.model.covariance[0, 0])))
 
+    @property
+    def size(self) -> float:
+        """The typical length of a probe."""
+        return float(np.linalg.norm(self.spread)) / math.sqrt(len(self.axes))
+
     def root(self) -> Array:
         """Columns along which the curvature is 1, in the objective's unit."""
-        return self.model.root / math.sqrt(self.unit)
+        return self.model.principal / np.sqrt(self.model.bends * self.unit)
 
     def shape(self) -> Array:
-        """The same, scaled to a typical length of 1 and made rounder, as a guess for other wells."""
-        lengths = np.linalg.norm(self.model.root, axis=0)
-        rounder = np.clip(lengths / np.median(lengths), 0.5, 2.0)
-        return np.asarray(self.model.root * (rounder / lengths))
-
-    def covers(self, result: Result, run: Run) -> bool:
-        """Whether a reading is near enough for the model to speak of it."""
-        offset = result.point - self.origin
-        if (
-            len(self.axes) < run.dimension
-            and (np.abs(offset * run.levels) > 0.5)[run.unordered].any()
-        ):
-            return False
-        if result.ticket is not None and result.ticket in self.tickets:
-            self.tickets.remove(result.ticket)
-            return True
-        return self._shortening(offset[self.axes], _TRUST) == 1
-
-    def advance(self, ticks: float) -> None:
-        self.model.advance(ticks)
-        if ticks >= PAUSE:
-            self.model.doubt_velocity(self.velocity)
-        self.origin[self.axes] += ticks * self.velocity
+        """The same with a typical length of 1, and rounder, as a guess for other wells."""
+        lengths = np.sqrt(np.median(self.model.bends) / self.model.bends)
+        return self.model.principal * np.clip(lengths, 0.5, 2.0)
 
     def centre(self, ticks: float) -> Array:
         """Where the floor will be."""
-        point = self.origin.copy()
-        point[self.axes] += ticks * self.velocity + self._aim(ticks)
-        return point
+        return self._placed(self._aim(ticks))
 
     def estimate(self) -> Estimate:
         point = np.clip(self.centre(0.0), 0, 1)
-        value, variance = self.model.predict((point - self.origin)[self.axes], 0.0)
+        value, variance = self.model.predict((point - self.origin)[self.axes])
         return Estimate(point, self.zero + self.unit * value, self.unit * math.sqrt(variance))
 
     def probe(self, run: Run) -> Array:
-        ticks = 1.0 + len(run.pending)
         if not self.directions:
             self.directions = self._round(run.rng)
-        point, offset = self.centre(ticks), self.spread @ self.directions.pop()
+        offset = self.spread.dot(self.directions.pop())
         if run.reach is not None:  # so that the opposite probe is one move away
             offset /= max(2.2 * float(np.max(np.abs(offset) / run.reach[self.axes])), 1.0)
-        point[self.axes] += offset
         self.tickets.append(run.ticket)
-        return point
+        return self._placed(self._aim(1.0 + len(run.pending)) + offset)
+
+    def advance(self, ticks: float) -> None:
+        self.model.advance(ticks)
+        self.origin[self.axes] += ticks * self.velocity
+        if ticks >= PAUSE:
+            self.model.doubt_velocity(self.velocity)
+
+    def covers(self, result: Result, run: Run) -> bool:
+        """Whether the model can speak of a reading: one of its probes, or near enough."""
+        own = result.ticket is not None and result.ticket in self.tickets
+        if own:
+            self.tickets = [ticket for ticket in self.tickets if ticket != result.ticket]
+        if len(self.axes) < run.dimension and not same_options(result.point, self.origin, run):
+            return False
+        return own or self._shortening((result.point - self.origin)[self.axes], 3.0) == 1
 
     def observe(self, result: Result, ticks: float, run: Run) -> float:
         """Take in a reading made at `ticks` ≤ 0. Returns 0, or the surprise if it is refused."""
         surprise = 0.0
-        if result.measured and not result.failed:
-            offset = (result.point - self.origin)[self.axes] - ticks * self.velocity
-            value = (result.objective - self.zero) / self.unit
-            surprise = self.model.observe(offset, ticks, value, _GATE, _SHOCK * self.cost)
-            self.good, self.failures = result.point.copy(), 0
-            self.successes += 1
-        elif result.failed:
+        if result.failed:
             self.failures, self.successes = self.failures + 1, 0
-            if self.failures % 3 == 0 and self.good is not None:
-                self._retreat(self.good)
-                return 0.0
+            if self.failures % 3 == 0:
+                self._retreat()
+        elif result.measured:
+            offset = (result.point - self.origin)[self.axes]
+            if ticks:
+                offset -= ticks * self.velocity
+            value = (result.objective - self.zero) / self.unit
+            surprise = self.model.observe(offset, ticks, value, _SHOCK * self.cost)
+            self.good, self.failures, self.successes = result.point.copy(), 0, self.successes + 1
         self.unreviewed += result.measured or not result.failed
-        if self.unreviewed >= _REVIEW:
-            self.review(run)
+        if self.unreviewed >= max(4, min(_PERIOD * len(self.axes), 4 + self.reviews / 5, 10)):
+            self._review(run)
         return self.unit * surprise
 
     def move_to(self, point: Array, value: float, excess: float, alike: bool) -> None:
         """Start again about `excess` above a floor: of the same well if `alike`, or of another."""
-        excess += self.noise
-        self.tickets, self.good = [], point.copy()
+        excess = (excess + self.noise) / self.unit
         if not alike:
-            self.model.doubt_curvature(_UNLIKE)
+            self.model.ageing += _UNLIKE
             self.model.doubt_velocity(self.velocity)
-        self.origin, self.zero = point.copy(), value - self.unit * self.model.level
-        self.model.doubt_place(excess / self.unit)
-        self.cost = max(self.cost, _BALANCE * excess / self.unit)
-        self.push = np.zeros(len(self.axes))
-        self.spread = self._spread(self.inverse)
+        self.model.doubt_place(excess)
+        self.origin, self.good, self.tickets = point.copy(), point.copy(), []
+        self.zero, self.reviews = value - self.unit * self.model.level, 0
+        self.cost, self.push = max(self.cost, _BALANCE * excess), np.zeros(len(self.axes))
+        self._size_probes(self.model.bends, self.model.principal)
 
-    def review(self, run: Run) -> None:
-        """Renew the metric, move the frame onto the floor, and size the next probes."""
-        model, self.unreviewed = self.model, 0
-        model.review()
-        inverse = model.root @ model.root.T
+    def _review(self, run: Run) -> None:
+        model, count = self.model, self.unreviewed
+        model.settle()
+        if count < 8 or self.reviews % _RENEW == 0:
+            model.renew_metric()
+        self.unreviewed, self.reviews = 0, self.reviews + 1
+        bends, principal, slope = model.bends, model.principal, model.slope()
+        self.inverse, self.push = (principal / bends) @ principal.T, np.zeros(len(self.axes))
         normals, room = fences(self.origin, self.axes, run)
-        shift, leaning = -inverse @ model.slope, normals[:0]
-        self.push = np.zeros(len(self.axes))
+        shift, leaning = -self.inverse @ slope, normals[:0]
         if (normals @ shift > room).any():
-            give = 1e-9 * ((normals @ inverse) * normals).sum(axis=1)
-            shift, forces = solve_qp(inverse, model.slope, normals, room, give, 0 * room)
+            give = 1e-9 * ((normals @ self.inverse) * normals).sum(axis=1)
+            shift, forces = solve_qp(self.inverse, slope, normals, room, give, 0 * room)
             self.push, leaning = forces @ normals, normals[forces > 0]
             # A step back from a fence costs in proportion to its length, so it is kept short.
             stiff = leaning * forces[forces > 0, None]
-            inverse = np.linalg.inv(model.metric + stiff.T @ stiff / (2 * self.cost))
-        height = 0.5 * float(shift @ model.metric @ shift)
-        doubt = 0.5 * float((inverse * model.slope_covariance).sum())
-        wanted = _BALANCE * doubt + _HASTE * height * (self.successes > _WARY)
-        self.cost = min(max(wanted, _SHRINK * self.cost), _GROW * self.cost)
-        self.inverse, self.spread = inverse, self._spread(inverse)
-        shift *= self._shortening(shift, _TRUST)
-        boost = -_BOOST * inverse @ model.slope_rate
-        velocity = self.velocity + boost * self._shortening(boost, _FASTEST)
+            bends, principal = np.linalg.eigh(model.metric + stiff.T @ stiff / (2 * self.cost))
+            bends = np.maximum(bends, model.bends.min())
+            self.inverse = (principal / bends) @ principal.T
+        height = 0.5 * float(shift @ model.metric @ shift) * (self.successes >= _WARY)
+        doubt = 0.5 * float((self.inverse * model.slope_covariance).sum())
+        wanted = _BALANCE * doubt + _HASTE * height
+        self.cost = min(max(wanted, _SHRINK**count * self.cost), _GROW**count * self.cost)
+        self._size_probes(bends, principal)
+        boost = -self.inverse @ model.slope_rate
+        velocity = self.velocity + boost * self._shortening(boost, _BOOST * count)
         for normal in leaning:
             velocity -= (normal @ velocity) * normal
-        velocity *= _SPEED / max(float(np.linalg.norm(velocity)), _SPEED)
-        model.reframe(shift, velocity - self.velocity)
-        self.origin[self.axes] += shift
-        self.velocity = velocity
+        velocity *= _FASTEST / max(math.sqrt(velocity @ velocity), _FASTEST)
+        self._reframe(shift * self._shortening(shift, _TRUST * count), velocity)
 
-    def _retreat(self, point: Array) -> None:
-        shift = (point - self.origin)[self.axes]
-        slope = self.model.slope.copy()  # against a wall, it points straight away from it
-        boost = -slope * min(float(slope @ self.velocity), 0.0) / (float(slope @ slope) or 1.0)
-        self.model.reframe(shift, boost)
-        self.origin[self.axes] += shift
-        self.velocity, self.unreviewed = self.velocity + boost, 0
-        self.push = -self.model.slope
+    def _retreat(self) -> None:
+        """Go back to the last point that did not fail, and stop moving into the wall."""
+        self.model.settle()
+        slope = self.model.slope()  # against a wall, it points straight away from it
+        inward = min(float(slope @ self.velocity), 0.0) / (float(slope @ slope) or 1.0)
+        self._reframe((self.good - self.origin)[self.axes], self.velocity - inward * slope)
+        self.push, self.unreviewed = -self.model.slope(), 0
 
-    def _spread(self, inverse: Array) -> Array:
-        squares, directions = np.linalg.eigh(inverse)
-        squares = np.maximum(squares, 1e-12 * squares[-1])
-        self.cost = min(
-            max(self.cost, 0.5 * _FINEST**2 / squares[-1]), 0.5 * _WIDEST**2 / squares[0]
-        )
-        lengths = np.minimum(np.sqrt(2 * self.cost * squares), _WIDEST)
-        return np.asarray((directions * lengths) @ directions.T)
+    def _reframe(self, shift: Array, velocity: Array) -> None:
+        self.model.reframe(shift, velocity - self.velocity)
+        self.model.renew_stirring()
+        self.origin, self.velocity = self._placed(shift), velocity
 
-    def _shortening(self, move: Array, sizes: float) -> float:
-        """The factor that keeps a move within so many probe sizes."""
-        in_metric = float(move @ self.model.metric @ move) / (2 * self.cost)
-        squares = max(in_metric, float(move @ move) / _WIDEST**2 * _TRUST**2)
-        return 1.0 if squares <= sizes**2 else sizes / math.sqrt(squares)
+    def _size_probes(self, bends: Array, principal: Array) -> None:
+        least, most = 0.5 * _FINEST**2 * bends.min(), 0.5 * _WIDEST**2 * bends.max()
+        self.cost = float(min(max(self.cost, least), most))
+        lengths = np.minimum(np.sqrt(2 * self.cost / bends), _WIDEST)
+        self.spread = (principal * lengths) @ principal.T
+
+    def _placed(self, offset: Array) -> Array:
+        point = self.origin.copy()
+        point[self.axes] += offset
+        return point
 
     def _aim(self, ticks: float) -> Array:
-        aim = -self.inverse @ (self.model.slope + ticks * self.model.slope_rate + self.push)
-        return aim * self._shortening(aim, 1.0)
+        uphill = self.inverse.dot(self.model.slope(ticks) + self.push)
+        return ticks * self.velocity - uphill * self._shortening(uphill, _AIM)
+
+    def _shortening(self, move: Array, sizes: float) -> float:
+        """The factor that keeps a move within so many probe sizes, and within the widest probe."""
+        in_probes = float(self.model.metric.dot(move).dot(move)) / (2 * self.cost * sizes**2)
+        return 1 / math.sqrt(max(in_probes, float(move.dot(move)) / _WIDEST**2, 1.0))
 
     def _round(self, rng: np.random.Generator) -> list[Array]:
+        """The corners of a simplex, or under noise opposite pairs, turned at random."""
         dimension = len(self.axes)
-        basis = np.linalg.qr(rng.standard_normal((dimension, dimension)))[0].T
-        basis = basis * rng.choice([-1.0, 1.0], (dimension, 1))
-        if self.model.noise > _PAIRS * self.cost:
-            rows = [sign * row for row in basis for sign in (1.0, -1.0)]
+        basis, triangle = np.linalg.qr(rng.standard_normal((dimension, dimension)))
+        basis = (basis * np.sign(triangle.diagonal())).T
+        if self.model.noise > _NOISY * self.cost:
+            corners = np.concatenate((basis, -basis), axis=1).reshape(-1, dimension)
         else:
             last = -basis.sum(axis=0) / math.sqrt(dimension)
-            others = math.sqrt(1 + 1 / dimension) * basis
-            others += last * (math.sqrt(dimension + 1) - 1) / dimension
-            rows = [last, *(row.copy() for row in others)]
-        for _ in range(rng.binomial(len(rows), _CENTRE)):
+            lean = last * (math.sqrt(dimension + 1) - 1) / dimension
+            corners = np.concatenate((math.sqrt(1 + 1 / dimension) * basis + lean, last[None]))
+        rows = [corner.copy() for corner in corners]
+        for _ in range(rng.binomial(len(rows), _CENTRAL)):
             rows.insert(int(rng.integers(len(rows))), np.zeros(dimension))
         return rows

@@ -44,7 +44,7 @@ _MOST_MISSES = 3
 _MOST_ROUNDS = 12
 _GAP = 0.1
 _MORE = 1
-_LEN = 0.1
+_LEN = 0.2
 _DOUBT = 2
 _LONGEST_TRIP = 15
 _IDLE = 200
@@ -141,7 +141,8 @@ class Survey:
                 return None
             self.outing = None
             deeper = self._conclude(outing, home, run)
-        if deeper is None and self.credit >= 1:
+        busy = self.wells or self.wanted or self.leisure >= 1 or self.swaps
+        if deeper is None and self.credit >= 1 and (busy or self.steady % 8 == 2):
             self._set_out(home, run)
         return deeper
 

@@ -20,7 +20,7 @@ _EARLY_GAIN, _LATE_GAIN, _EARLY_READINGS = 0.3, 0.04, 60
 _RIDGE = 0.3
 _LEAST_SHARE = 1e-3  # of the surprise; a level below it could not come back in time
 _LARGEST_SCORE = 3.0
-_LEAK = 0.99  # for each review; keeps the truncated derivatives stable
+_LEAK = 0.9975  # for each reading; keeps the truncated derivatives stable
 
 
 @attrs.define(eq=False)
@@ -30,7 +30,6 @@ class Unrest:
     covariance_slopes: Array
     information: Array
     shares: Array  # of the variance of a surprise
-    terms: list[Array] = attrs.Factory(list)  # one for each reading since the last review
     readings: int = 0
 
     @classmethod
@@ -45,41 +44,44 @@ class Unrest:
         self.mean_slopes = self.mean_slopes @ matrix.T
         self.covariance_slopes = matrix @ self.covariance_slopes @ matrix.T
 
-    def observe(self, features: Array, gain: Array, surprise: float, variance: float) -> None:
-        """Follow one update of the filter; `surprise` is the reading less its prediction."""
-        reaction = self.covariance_slopes @ features
-        widening = reaction @ features
-        widening[READING] += self.levels[READING]
-        moving = self.mean_slopes @ features
-        deviation = math.sqrt(variance)
-        self.terms.append(
-            np.concatenate((widening / variance, moving / deviation, (surprise / deviation,)))
-        )
-        weight = surprise / variance
-        self.mean_slopes += weight * reaction - (weight * widening + moving)[:, None] * gain
-        half = (reaction - (0.5 * widening)[:, None] * gain)[:, :, None] * gain
-        self.covariance_slopes -= half
-        self.covariance_slopes -= half.transpose(0, 2, 1)
+    def follow(self, updates: Array, stirring: Array) -> None:
+        """Follow several updates of the filter at once, and move the levels by their score.
 
-    def review(self) -> None:
-        """Move the levels by the scores gathered since the last review."""
-        if not self.terms:
-            return
-        terms, count = np.array(self.terms), len(self.terms)
-        self.terms = []
+        A row holds a reading's features, gain, time, surprise and that surprise's variance.
+        `stirring` is what a tick adds to the covariance, for each level.
+        """
+        count, states = len(updates), stirring.shape[1]
+        features, gains = updates[:, :states], updates[:, states:-3]
+        times, deviations = updates[:, -3], np.sqrt(updates[:, -1])
+        each, surprises = np.eye(count), updates[:, -2] / deviations
+        # Takes the errors of predictions made before the first update to the scaled surprises.
+        whitening = np.linalg.inv(np.tril(features @ gains.T, -1) + each) / deviations[:, None]
+        stirred, cross = stirring @ features.T, self.covariance_slopes @ features.T
+        widening = features @ cross + np.minimum(times, times[:, None]) * (features @ stirred)
+        widening[READING] += self.levels[READING] * each
+        widening = whitening @ widening @ whitening.T
+        cross = (cross + stirred * times) @ whitening.T
+        moving = self.mean_slopes @ (whitening @ features).T
+        gains = gains.T * deviations
+        pulled = gains @ widening
+        self.mean_slopes += (cross - pulled) @ surprises - moving @ gains.T
+        half = (cross - 0.5 * pulled) @ gains.T
+        self.covariance_slopes -= half + half.transpose(0, 2, 1)
+        self.mean_slopes *= _LEAK**count
+        self.covariance_slopes *= _LEAK**count
+        shares, flat = widening.trace(axis1=1, axis2=2), widening.reshape(5, -1)
+        score = (0.5 * widening @ surprises + moving) @ surprises - 0.5 * shares
+        self._climb(score, 0.5 * flat @ flat.T + moving @ moving.T, shares, count)
+
+    def _climb(self, score: Array, information: Array, shares: Array, count: int) -> None:
         self.readings += count
-        widening, moving, surprises = terms[:, :5], terms[:, 5:10], terms[:, 10]
-        score = 0.5 * (surprises**2 - 1) @ widening + surprises @ moving
-        fresh = (0.5 * widening.T @ widening + moving.T @ moving) / count
         memory = min(count / min(self.readings, 30), 1.0)
-        self.information += memory * (fresh - self.information)
-        self.shares += memory * (widening.sum(axis=0) / count - self.shares)
+        self.information += memory * (information / count - self.information)
+        self.shares += memory * (shares / count - self.shares)
         sizes = np.sqrt(self.information.diagonal()) + 1e-12
         correlation = self.information / (sizes[:, None] * sizes) + _RIDGE * np.eye(5)
         step = np.linalg.solve(correlation, score / sizes)
         gain = _LATE_GAIN + _EARLY_GAIN / (1 + self.readings / _EARLY_READINGS)
         bound = min(_LARGEST_SCORE * count * gain, 1.5)
-        step = np.minimum(np.maximum(gain * step, -bound), bound)
-        self.levels *= np.exp(np.where(self.shares < _LEAST_SHARE, np.maximum(step, 0), step))
-        self.mean_slopes *= _LEAK
-        self.covariance_slopes *= _LEAK
+        least = np.where(self.shares < _LEAST_SHARE, 0.0, -bound)
+        self.levels *= np.exp(np.minimum(np.maximum(gain * step, least), bound))
