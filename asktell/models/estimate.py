@@ -15,6 +15,7 @@ from asktell.models.history import History
 
 _NEAR, _OTHERS, _NEWEST = 160, 40, 120  # rows that a field reads
 _STEPS = 25
+_WIDTHS = np.array([3.0, 300.0])  # of the softening, in heights of the knee
 _CAUTION = 0.5  # standard deviations added to the mean, which keep the optimum near the data
 _MARGIN = 2.0  # standard deviations by which a point never measured must clear a limit
 _MOST_LIMITS = 8
@@ -90,6 +91,32 @@ class Admission:
         return allowed
 
 
+def _softened_field(
+    history: History, rows: Indices, feasible: Mask, noise: float | None, drift: bool
+) -> tuple[Field, float, float]:
+    """A field of the objective, with the knee and width at which its values were softened.
+
+    Huge values far from the optimum would swamp the field, but squashing bends a plain bowl. The
+    likelihood chooses between much and little of it.
+    """
+    values, points = history.objectives[rows], field_fit.inputs(history, rows, drift)
+    gradients = field_fit.told_gradients(history, rows, drift)
+    numbers = 1 if gradients is None else 1 + np.isfinite(gradients).sum(axis=1)
+    lowest = float(values[feasible].min())
+    knee = max(float(np.median(values[feasible])), lowest + 4 * (noise or 0.0))
+    if drift:
+        knee = max(knee, float(np.median(values[:10])))
+    rivals = []
+    for width in _WIDTHS * (knee - lowest or field_fit.spread(values)):
+        heights, slopes = field_fit.softened(values, knee, width)
+        told = None if gradients is None else gradients * slopes[:, None]
+        field = _fitted(Readings(points, heights, told, noise and noise / width))
+        stretching = (numbers * np.log(slopes)).sum() + math.log(width)  # the level takes one
+        rivals.append((field.log_likelihood() + stretching, field, float(width)))
+    _, field, width = max(rivals, key=lambda rival: rival[0])
+    return field, knee, width
+
+
 def best_estimate(
     history: History, noise: float | None, drift: bool, snap: Callable[[Array], Array]
 ) -> tuple[Array, float, float] | None:
@@ -100,26 +127,11 @@ def best_estimate(
     if history.succeeded.sum() < 3:
         return None
     rows = _rows(history, drift)
-    points, values = history.points[rows], history.objectives[rows]
+    points = history.points[rows]
     feasible = (history.slacks[rows] <= 0).all(axis=1)
     if not feasible.any():
         return None
-    # Huge values far from the optimum would swamp the field, so they are squashed.
-    lowest = float(values[feasible].min())
-    knee = max(float(np.median(values[feasible])), lowest + 4 * (noise or 0.0))
-    if drift:
-        knee = max(knee, float(np.median(values[:10])))
-    width = 3 * (knee - lowest) or field_fit.spread(values)
-    heights, slopes = field_fit.softened(values, knee, width)
-    gradients = field_fit.told_gradients(history, rows, drift)
-    field = _fitted(
-        Readings(
-            field_fit.inputs(history, rows, drift),
-            heights,
-            None if gradients is None else gradients * slopes[:, None],
-            noise and noise / width,
-        )
-    )
+    field, knee, width = _softened_field(history, rows, feasible, noise, drift)
     admission = Admission(history, rows, drift)
 
     def bound(candidates: Array) -> Array:
@@ -136,6 +148,7 @@ def best_estimate(
         return np.where(allowed, bound(candidates), np.inf)
 
     point = polish(cost, start[None], points.std(axis=0), snap, np.random.default_rng(0))
-    mean, variance = field.at(field_fit.at_present(point[None], drift))
-    value, stretch = field_fit.unsoftened(float(mean[0]), knee, width)
+    _, variance = field.at(field_fit.at_present(point[None], drift))
+    # The lowest of many uncertain means is too low, by about the caution in the bound.
+    value, stretch = field_fit.unsoftened(float(bound(point[None])[0]), knee, width)
     return point, value, stretch * math.sqrt(variance[0])

@@ -94,7 +94,8 @@ class Field:
         residuals = whitened - self.level * ones
         self._loads = residuals @ self._whitener
         self._stated_weight = _STATED_WEIGHT if readings.noise else 0.0
-        self._stated = self._stated_weight * (readings.noise or 0.0) ** 2 / self._nuggets[0]
+        self._stated_variance = max((readings.noise or 1.0) ** 2, 1e-200)
+        self._stated = self._stated_weight * self._stated_variance / self._nuggets[0]
         self._freedom = max(len(told) - 1, 1) + self._stated_weight
         self.variance = max(float(residuals @ residuals + self._stated) / self._freedom, 1e-24)
 
@@ -153,7 +154,7 @@ class Field:
     def log_likelihood(self) -> float:
         """Restricted, that is with the level integrated out, and up to a constant."""
         spent = self._freedom * np.log(self.variance) + np.log(self._ones @ self._ones)
-        spent += self._stated_weight * np.log(self._nuggets[0])
+        spent += self._stated_weight * np.log(self._nuggets[0] / self._stated_variance)
         return float(np.log(self._whitener.diagonal()).sum() - spent / 2)
 
     def likelihood_slope(self) -> Array:

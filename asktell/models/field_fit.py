@@ -99,7 +99,7 @@ def spread(values: Array) -> float:
 
 
 def softened(values: Array, knee: float, width: float) -> tuple[Array, Array]:
-    """Heights above `knee` in units of `width`, squashed there by two logarithms; and the slopes."""
+    """Heights above `knee` in units of `width`, squashed by two logarithms; and the slopes."""
     heights = (values - knee) / width
     above = np.maximum(heights, 0.0)
     once = np.log1p(above)

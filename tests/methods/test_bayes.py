@@ -147,9 +147,10 @@ def test_awkward_data_leaves_it_sound(kind):
     size = {"repeated": 0, "clustered": 1e-12}.get(kind, 0.4)
     for row, x in enumerate(0.5 + size * rng.uniform(-1, 1, (20, 2))):
         value = {"flat": 2.0, "huge": 1e90 if row == 3 else 2.0 + x[0]}.get(kind, 2 + row % 2 / 10)
-        optimizer.add(x, value, gradient=[0, 0])
+        optimizer.add(x, value, gradient=[float(kind == "huge"), 0])
     for _ in range(4):
-        optimizer.tell(optimizer.ask(), 2.0)
+        trial = optimizer.ask()
+        optimizer.tell(trial, 2.0 + trial.x[0] * (kind == "huge"))
     assert np.isfinite(optimizer.posterior([[0.5, 0.5], [0, 1]])).all()
     assert optimizer.recommend().value == pytest.approx(2, abs=0.5)
 
