@@ -31,10 +31,12 @@ from asktell.methods.track_wide import WideFollower
 from asktell.models.arrays import Array, Indices
 from asktell.models.clock import PAUSE, Clock
 
-_MOST_FILTERED = 30  # dimensions
+_MOST_FILTERED = 20  # dimensions
 _LOCATED, _RECOVERED = 0.1, 0.03  # a descent ends when a round adds this share to its gain
 _MOST_ROUNDS = 30
 _SAMPLES = 4
+_RN = 1
+_RQ = 1
 _CALM = 30
 _UNEASY = 2.2
 _OVER = 3.0
@@ -87,7 +89,7 @@ class Track(Method[TrackState]):
         if 0 < len(axes) <= _MOST_FILTERED:
             self._locate(state, run.start, run)
         else:
-            state.wide = WideFollower.at(run.start, axes, self.step)
+            state.wide = WideFollower.at(run.start, axes, self.step / 2, run)
             state.phase = Phase.FOLLOWING
         return state
 
@@ -151,7 +153,11 @@ class Track(Method[TrackState]):
     def _locate(self, state: TrackState, point: Array, run: Run) -> None:
         shape, noise = np.eye(len(state.axes)), run.noise or 1e-300 * run.noisy
         state.descent = Descent.at(point, state.axes, shape, 2 * self.step, noise, curved=False)
-        state.phase, state.follower, state.radius = Phase.LOCATING, None, self.step
+        state.phase, state.follower, state.radius = (
+            Phase.LOCATING,
+            None,
+            self.step * (_RN if run.noisy else _RQ),
+        )
 
     def _after_locating(self, state: TrackState, descent: Descent, run: Run) -> None:
         if descent.value == math.inf:

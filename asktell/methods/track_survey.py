@@ -1,13 +1,15 @@
 """A tracker's nonlocal search: finding other wells, remembering them, and looking in on them.
 
-Every reading away from home is paid for, so outings need a reason:
+Every reading away from home is paid for, so the share is a cap, and an outing needs a reason. Only
+the cube of the share is spent at leisure, without one.
 
-- WITNESS reads one fixed far point whenever the home floor has risen. If that point rose too, the
-  baseline has drifted and nothing is amiss. If not, the home well is filling up.
-- SCOUT descends from a far point: a few times when the home well fills up, and otherwise at leisure.
+- WITNESS reads one fixed far point whenever the home floor has moved. If that point moved with it,
+  the baseline has drifted and nothing is amiss. If not, the home well is filling up.
+- SCOUT descends from a far point: a few times when the home well fills up, or at leisure. Every
+  other scout at leisure starts from the most telling of many random readings.
 - GLANCE reads a known well's floor, the sooner the faster it gains on the home well.
 - VISIT descends into a known well that has changed, if it is nearly as deep as home, or at leisure.
-- SWAP reads the home point with one other option of a choice, and now and then descends from there.
+- SWAP reads the home point with another option of one choice, and now and then descends from there.
 
 A descent's fate is decided after a fresh reading at home, so that the comparison is up to date.
 """
@@ -16,6 +18,7 @@ from __future__ import annotations
 
 import enum
 import math
+from typing import TypeAlias
 
 import attrs
 import numpy as np
@@ -25,8 +28,8 @@ from asktell.methods.protocol import Result, Run
 from asktell.methods.track_descent import Descent, Stage
 from asktell.methods.track_follower import Follower
 from asktell.methods.track_wells import (
-    FIRST_WAIT,
     Well,
+    Witness,
     far_point,
     least_explained,
     same_well,
@@ -35,25 +38,21 @@ from asktell.methods.track_wells import (
 from asktell.methods.track_wide import WideFollower
 from asktell.models.arrays import Array
 
+Home: TypeAlias = Follower | WideFollower
+
 _MOST_WELLS = 20
-_RISE = 0.1  # of the relief: a rise of the home floor that needs explaining
 _RIVAL = 0.1  # of the relief: a well within this of the home floor is worth a visit
 _SAVINGS = 4  # descents that unspent credit may add up to
 _STEADY = 10  # readings at home before its floor is believed
-_MOST_MISSES = 3
+_STREAK = 3  # readings in a row away from home, which must not go unwatched
+_NAP = 8  # readings between looks for an errand, while there is none
+_MOST_MISSES = 3  # scouts in a row that find nothing new, after which fewer are sent
 _MOST_ROUNDS = 12
-_GAP = 0.1
-_MORE = 1
-_LEN = 0.2
-_DOUBT = 2
-_LONGEST_TRIP = 15
-_IDLE = 200
-_SIEVE = 60
-_PLAIN = 2
-_STREAK = 3
-_SHARED = 0.5
-_PAT = 4
-_TOTAL = 0.05
+_OF_GAP, _OF_TOTAL = 0.1, 0.05  # a round's gain that earns another: of the gap, of all gains
+_NEAR, _FAR = 0.03, 0.2  # first steps: in a known well; along each axis in an unknown one
+_LONGEST_TRIP = 15  # moves of max_step across the range; a witness is not worth more
+_IDLE_GLANCE = 200  # readings at leisure between glances at a well
+_SIEVE = 60  # random readings
 
 
 class Errand(enum.Enum):
@@ -75,30 +74,26 @@ class Outing:
 class Survey:
     share: float
     wells: list[Well] = attrs.Factory(list)
+    witness: Witness | None = None
     outing: Outing | None = None
-    sieve: Batch | None = None
-    streak: int = 0  # asks in a row away from home
-    scouts: int = 0
+    sieve: Batch | None = None  # random readings, before a scout's outing
     readings: int = 0
     steady: int = 0  # readings at home since the last upset
+    streak: int = 0  # asks in a row away from home
+    wake: int = 0  # the reading at which to look for an errand
     credit: float = 0.0  # readings that the share still allows away from home
     leisure: float = 0.0  # the part of them that needs no reason
-    witness: Array | None = None
-    witnessed: float = 0.0  # its value
-    floor: float = 0.0  # the home floor at that time
-    relief: float = 0.0  # how far the landscape rises above the home floor
-    patience: float = 1.0  # grows whenever a rise turns out to be the baseline's
+    scouts: int = 0
     wanted: int = 0  # scouts
-    misses: int = 0  # scouts in a row that found nothing new
-    swaps: int = 0  # since the last that helped
+    misses: int = 0
+    swaps: int = 0  # since the last move to another well
     swap_due: int = 0
 
     def ask(self, run: Run) -> Array | None:
-        errand = self.sieve or (self.outing and self.outing.descent)
-        if errand is None or (self.streak >= _STREAK and run.reach is None):
-            self.streak = 0
-            return None
-        point = errand.ask(run)
+        """None if it is the turn of a reading at home."""
+        errand = self.sieve or (self.outing.descent if self.outing else None)
+        on_leave = self.streak < _STREAK or run.reach is not None
+        point = errand.ask(run) if errand is not None and on_leave else None
         self.streak = 0 if point is None else self.streak + 1
         return point
 
@@ -121,10 +116,9 @@ class Survey:
         for well in self.wells:
             well.wait = 0.0
 
-    def decide(self, home: Follower | WideFollower, run: Run) -> Descent | None:
+    def decide(self, home: Home, run: Run) -> Descent | None:
         """Called after each reading at home. Returns the descent into a deeper well, if any."""
         self.steady += 1
-        deeper = None
         if self.sieve is not None:
             if self.sieve.complete:
                 depths = np.array([home.level, *(well.value for well in self.wells)])
@@ -132,144 +126,145 @@ class Survey:
                 self._begin(Errand.SCOUT, least_explained(*found), home)
                 self.sieve = None
             return None
-        if self.outing is not None:
-            outing = self.outing
+        if (outing := self.outing) is not None:
             if outing.descent.stage is not Stage.RESTING:
                 return None
             if isinstance(home, Follower) and self._is_promising(outing, home, run):
                 outing.descent.go_on(run)
                 return None
-            self.outing = None
-            deeper = self._conclude(outing, home, run)
-        busy = self.wells or self.wanted or self.leisure >= 1 or self.swaps
-        if deeper is None and self.credit >= 1 and (busy or self.steady % 8 == 2):
+            self.outing, self.wake = None, 0
+            if self._conclude(outing, home, run):
+                return outing.descent
+        if self.credit >= 1 and self.readings >= self.wake and home.level < math.inf:
+            self.wake = self.readings + round(_NAP * (1 - self.share))
             self._set_out(home, run)
-        return deeper
+        return None
 
-    def _set_out(self, home: Follower | WideFollower, run: Run) -> None:
+    def _set_out(self, home: Home, run: Run) -> None:
         trip = 0.0 if run.reach is None else 1 / float(run.reach[home.axes].min(initial=1.0))
-        price = 3 * (len(home.axes) + 4) * (1 + trip / 4)
-        self.credit = min(self.credit, _SAVINGS * price)
+        price = _descent_length(home) * (1 + trip / 4)
+        self.credit = min(self.credit, _SAVINGS * price + _SIEVE * self.share)
         self.leisure = min(self.leisure, _SAVINGS * price)
         if self.readings >= self.swap_due and (others := int((run.levels - 1) @ run.unordered)):
             self._begin(Errand.SWAP, swapped(home.origin, self.swaps, run), home)
             self.swap_due = self.readings + int(min(self.swaps // others, 4) / self.share)
             self.swaps += 1
-        if self.outing is not None or not isinstance(home, Follower) or self.credit < 1 + trip:
-            return
-        stale = min((w for w in self.wells if w.changed), key=lambda w: w.gap, default=None)
-        at_leisure = self.leisure >= price * (1 - self.share)
+        elif isinstance(home, Follower) and self.credit >= 1 + trip:
+            at_leisure, solvent = self.leisure >= price * (1 - self.share), self.credit >= price / 3
+            if not self._look_in(home, at_leisure, solvent) and self.steady >= _STEADY:
+                self._look_out(home, at_leisure, solvent, trip, run)
+
+    def _look_in(self, home: Follower, at_leisure: bool, solvent: bool) -> bool:
         if due := self._due():
             well = min(due, key=lambda well: well.gap)
             self._begin(Errand.GLANCE, well.point, home, well)
-        elif stale is not None and (
-            at_leisure or stale.gap < _RIVAL * self.relief and self.credit > price / 3
-        ):
-            self._begin(Errand.VISIT, stale.point, home, stale)
-        elif self.steady < _STEADY:
-            return
-        elif self.witness is None and trip < _LONGEST_TRIP:
+        elif changed := [well for well in self.wells if well.changed]:
+            well = min(changed, key=lambda well: well.gap)
+            is_rival = well.gap < _RIVAL * (self.witness.relief if self.witness else 0.0)
+            if at_leisure or (is_rival and solvent):
+                self._begin(Errand.VISIT, well.point, home, well)
+        return self.outing is not None
+
+    def _look_out(
+        self, home: Follower, at_leisure: bool, solvent: bool, trip: float, run: Run
+    ) -> None:
+        witness = self.witness
+        if witness is None and trip < _LONGEST_TRIP:
             self._begin(Errand.WITNESS, far_point(self._floors(home), run), home)
-        elif self.witness is not None and abs(
-            home.level - self.floor
-        ) - _DOUBT * home.doubt > self._alarming(home):
-            self._begin(Errand.WITNESS, self.witness, home)
-        elif at_leisure and self.scouts % _PLAIN and self.credit > _SIEVE and run.reach is None:
+        elif witness and witness.is_needed(home.level, home.doubt, home.noise, self.readings):
+            self._begin(Errand.WITNESS, witness.point, home)
+        elif at_leisure and self.scouts % 2 and self.credit > _SIEVE and not trip:
             self.scouts += 1
             self.sieve = Batch.of(run.rng.random((_SIEVE, run.dimension)))
-        elif at_leisure or (self.wanted and self.credit >= price / 3):
+        elif at_leisure or (self.wanted and solvent):
             self.wanted, self.scouts = max(self.wanted - 1, 0), self.scouts + 1
             self._begin(Errand.SCOUT, far_point(self._floors(home), run), home)
 
     def _due(self) -> list[Well]:
-        idle = _IDLE / self.share**3
+        idle = _IDLE_GLANCE / self.share**3
         return [well for well in self.wells if self.readings >= well.seen + min(well.wait, idle)]
 
-    def _begin(
-        self, errand: Errand, point: Array, home: Follower | WideFollower, well: Well | None = None
-    ) -> None:
+    def _begin(self, errand: Errand, point: Array, home: Home, well: Well | None = None) -> None:
         if well is not None:
             self.wells.remove(well)
         shape = home.shape() if isinstance(home, Follower) else np.zeros((0, 0))
-        length = (
-            0.03 if errand in (Errand.VISIT, Errand.GLANCE) else _LEN * math.sqrt(len(home.axes))
-        )
+        length = _FAR * math.sqrt(len(home.axes)) if errand is Errand.SCOUT else _NEAR
         descent = Descent.at(point, home.axes, shape, length, home.noise, curved=False)
         self.outing = Outing(errand, descent, well)
 
     def _is_promising(self, outing: Outing, home: Follower, run: Run) -> bool:
         descent = outing.descent
         gap = descent.value - home.level
-        if outing.errand in (Errand.WITNESS, Errand.GLANCE) or gap == math.inf:
+        if outing.errand in (Errand.WITNESS, Errand.GLANCE) or not -_margin(home) <= gap < math.inf:
             return False
-        if gap < -_margin(home) or self.credit < -3 * (len(home.axes) + 4):
+        if descent.rounds >= _MOST_ROUNDS or self.credit < -_descent_length(home):
             return False
+        if outing.errand is Errand.SWAP and self.swaps % 5 == 4 and self.credit > 0:
+            outing.errand = Errand.SCOUT  # the option may need other settings to do its best
         if not descent.rounds:
-            if outing.errand is Errand.SWAP and gap > 0 and self.swaps % 5 == 4 and self.credit > 0:
-                outing.errand = Errand.SCOUT
             return outing.errand is not Errand.SWAP
-        if descent.rounds >= _MOST_ROUNDS or self._known(descent.point, home, run):
-            return False
-        total = descent.first - descent.value
-        return descent.gain > max(_GAP * gap, _TOTAL * total, 2 * descent.noise)
+        enough = max(_OF_GAP * gap, _OF_TOTAL * (descent.first - descent.value), 2 * descent.noise)
+        return descent.gain > enough and not self._is_known(descent.point, home, run)
 
-    def _conclude(self, outing: Outing, home: Follower | WideFollower, run: Run) -> Descent | None:
+    def _conclude(self, outing: Outing, home: Home, run: Run) -> bool:
+        """Note what the outing found. True if it should become the new home."""
         errand, descent, well = outing.errand, outing.descent, outing.well
         gap = descent.value - home.level
+        deeper = gap < -_margin(home)
         if errand is Errand.WITNESS:
-            self._hear_witness(descent, home)
-            return None
+            self._hear(descent, home)
+            return False
         if gap == math.inf:
-            return None
-        if errand is Errand.GLANCE and well is not None and (gap > -_margin(home) or self._due()):
+            return False
+        if errand is Errand.GLANCE and well is not None and (not deeper or self._due()):
             well.note(descent.value, gap, self.readings, home.noise)
             self.wells.append(well)
-            return None
-        known = self._known(descent.point, home, run)
+            return False
+        known = self._is_known(descent.point, home, run)
         if errand is Errand.SCOUT:
             self.misses = self.misses + 1 if known else 0
-        if gap < -_margin(home):
-            if not same_well(descent.point, home.origin, run):
-                self.wells = [w for w in self.wells if not same_well(descent.point, w.point, run)]
-                for other in self.wells:
-                    other.gap -= gap
-                if errand is not Errand.SWAP:
-                    self._remember(Well(home.origin.copy(), home.level, -gap, self.readings))
-            self.floor, self.steady, self.swaps, self.swap_due = self.floor + gap, 0, 0, 0
-            return descent
-        if not known and errand is not Errand.SWAP:
-            wait = FIRST_WAIT if well is None else well.wait
-            self._remember(Well(descent.point.copy(), descent.value, gap, self.readings, wait))
-        return None
+        if deeper:
+            self._leave(home, descent.point, gap, errand is not Errand.SWAP, run)
+        elif not known and errand is not Errand.SWAP:
+            found = Well(descent.point.copy(), descent.value, gap, self.readings)
+            self._remember(found if well is None else attrs.evolve(found, wait=well.wait))
+        return deeper
 
-    def _hear_witness(self, descent: Descent, home: Follower | WideFollower) -> None:
-        if descent.value == math.inf:
+    def _hear(self, reading: Descent, home: Home) -> None:
+        if reading.value == math.inf:  # another is tried when the run is twice as old
             self.witness, self.steady = None, -self.readings
-            return
-        if self.witness is not None:
-            rise = home.level - self.floor
-            if (descent.value - self.witnessed) * rise > _SHARED * rise**2:
-                self.patience *= _PAT
-            elif rise > 0:
-                scouts = min(rise / self._alarming(home), 10.0)
-                self.wanted = max(self.wanted, int(scouts) + (self.misses < _MOST_MISSES) * _MORE)
-        self.witness, self.witnessed = descent.point.copy(), descent.value
-        self.floor = home.level
-        self.relief = max(0.7 * self.relief, abs(descent.value - home.level))
-        self.wanted += descent.value < home.level
+        elif self.witness is None:
+            relief = abs(reading.value - home.level)
+            self.witness = Witness(reading.point.copy(), reading.value, home.level, relief)
+        elif rises := self.witness.hear(reading.value, home.level, home.noise, self.readings):
+            self.wanted = max(self.wanted, rises + (self.misses < _MOST_MISSES))
+        if reading.value < home.level - _margin(home):
+            self._remember(Well(reading.point.copy(), reading.value, 0.0, self.readings, wait=0.0))
 
-    def _alarming(self, home: Follower | WideFollower) -> float:
-        return self.patience * max(_RISE * self.relief, 3 * home.noise, 1e-300)
+    def _leave(self, home: Home, point: Array, gap: float, remember: bool, run: Run) -> None:
+        self.wells = [well for well in self.wells if not same_well(point, well.point, run)]
+        for well in self.wells:
+            well.gap -= gap
+        if remember and not same_well(point, home.origin, run):
+            self._remember(Well(home.origin.copy(), home.level, -gap, self.readings))
+        if self.witness is not None:
+            self.witness.floor += gap
+        self.steady = self.swaps = self.swap_due = 0
 
     def _remember(self, well: Well) -> None:
         self.wells = sorted([*self.wells, well], key=lambda well: well.gap)[:_MOST_WELLS]
 
-    def _known(self, point: Array, home: Follower | WideFollower, run: Run) -> bool:
+    def _is_known(self, point: Array, home: Home, run: Run) -> bool:
         return any(same_well(point, floor, run) for floor in self._floors(home))
 
-    def _floors(self, home: Follower | WideFollower) -> Array:
+    def _floors(self, home: Home) -> Array:
         return np.array([home.origin, *(well.point for well in self.wells)])
 
 
-def _margin(home: Follower | WideFollower) -> float:
+def _margin(home: Home) -> float:
     return 3 * home.noise + home.doubt
+
+
+def _descent_length(home: Home) -> int:
+    """The readings of a typical descent."""
+    return 3 * (len(home.axes) + 4)

@@ -11,7 +11,10 @@ from asktell.methods.protocol import Run
 from asktell.models.arrays import Array
 
 _SAME_WELL = 0.05  # distance, along each axis
-_SOONEST, FIRST_WAIT, _LATEST = 20.0, 60.0, 3000.0  # readings between looks at a well
+_SOONEST, _FIRST_WAIT, _LATEST = 20.0, 60.0, 3000.0  # readings between looks at a well
+_RISE = 0.1  # of the relief: a change of the home floor that needs explaining
+_PATIENCE = 4.0  # how much more it takes after a change that was the baseline's
+_PATIENCE_LASTS = 5000  # readings
 _DRAWS = 4
 
 
@@ -21,19 +24,47 @@ class Well:
     value: float
     gap: float  # above the home floor
     seen: int  # the number of that reading
-    wait: float = FIRST_WAIT
+    wait: float = _FIRST_WAIT
     changed: bool = False  # since the last descent into it
 
     def note(self, value: float, gap: float, reading: int, noise: float) -> None:
         """Take in a fresh reading, and plan the next for before the gap can close."""
         closing = (self.gap - gap) / max(reading - self.seen, 1)
         closed = 0.7 * gap / closing if closing > 0 else math.inf
-        self.wait = min(max(min(2 * self.wait, closed), _SOONEST), _LATEST) if self.wait else _AFTER
+        wait = min(2 * self.wait, closed) if self.wait else 3 * _FIRST_WAIT  # 0 after a jump
+        self.wait = min(max(wait, _SOONEST), _LATEST)
         self.changed |= gap < 0 or abs(value - self.value) > 3 * noise + 0.01 * gap
         self.value, self.gap, self.seen = value, gap, reading
 
 
-_AFTER = 200.0
+@attrs.define(eq=False)
+class Witness:
+    """A far point. Whether it moves with the home floor tells a baseline from a well that fills."""
+
+    point: Array
+    value: float
+    floor: float  # at home, when `value` was read
+    relief: float  # how far the landscape rises above the home floor
+    patience: float = 1.0
+    seen: int = 0  # the number of the last reading
+
+    def is_needed(self, floor: float, doubt: float, noise: float, reading: int) -> bool:
+        return abs(floor - self.floor) - 2 * doubt > self._alarming(noise, reading)
+
+    def hear(self, value: float, floor: float, noise: float, reading: int) -> int:
+        """Take in a fresh reading. Returns by how many alarming steps the home well has filled."""
+        rise, alarming = floor - self.floor, self._alarming(noise, reading)
+        shared = (value - self.value) * rise > 0.5 * rise**2
+        self.patience = self._patience(reading) * (_PATIENCE if shared else 1.0)
+        self.value, self.floor, self.seen = value, floor, reading
+        self.relief = max(0.7 * self.relief, abs(value - floor))
+        return 0 if shared or rise <= 0 else max(int(min(rise, 10 * alarming) / alarming), 1)
+
+    def _patience(self, reading: int) -> float:
+        return max(self.patience * math.exp((self.seen - reading) / _PATIENCE_LASTS), 1.0)
+
+    def _alarming(self, noise: float, reading: int) -> float:
+        return self._patience(reading) * max(_RISE * self.relief, 3 * noise, 1e-300)
 
 
 def same_options(point: Array, other: Array, run: Run) -> bool:

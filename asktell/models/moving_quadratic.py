@@ -24,7 +24,6 @@ import numpy as np
 from asktell.models.arrays import Array, Indices
 from asktell.models.unrest import BASELINE, PLACE, READING, TREND, VELOCITY, Unrest
 
-_FULL_CURVATURE = 20  # dimensions; above, H is diagonal
 _MISFIT = 0.02  # of a probe's curvature term: no plant is exactly a quadratic
 _GATE = 6.0  # deviations; a larger surprise is refused
 _LARGEST_SURPRISE = 3.5  # deviations; a larger one counts as this
@@ -35,15 +34,17 @@ _FLATTEST = 1e-6  # of the sharpest curvature
 _LONGEST_UNSETTLED = 16.0  # ticks
 _MOST_UNREST = np.array([1e40, 1e40, 1e40, 1e-2, 1e-4])
 _CAUTION = 1.0
+_SHR = 0
+_OFF = 0.3
+_DIAG = 1.0
+_H0 = 0.5
 _SPEED0 = 0.01
 
 
 @functools.cache
 def _pairs(dimension: int) -> tuple[Indices, Indices, Array]:
-    """Row, column and weight in ½ u·Hu of each entry of H that is kept."""
-    rows = columns = np.arange(dimension)
-    if dimension <= _FULL_CURVATURE:
-        rows, columns = np.triu_indices(dimension)
+    """Row, column and weight in ½ u·Hu of each entry in H's upper triangle."""
+    rows, columns = np.triu_indices(dimension)
     return rows, columns, np.where(rows == columns, 0.5, 1.0)
 
 
@@ -69,8 +70,8 @@ class MovingQuadratic:
         """For readings that vary by about 1 within `radius`, with noise of about this variance."""
         rows, columns, _ = _pairs(dimension)
         bend, moving, each = 1 / radius**2, 2 * dimension + 2, np.ones(dimension)
-        mean = np.concatenate((np.zeros(moving), 0.5 * bend * (rows == columns)))
-        speed, bend_doubts = _SPEED0 * radius, bend * np.where(rows == columns, 1.0, 0.3)
+        mean = np.concatenate((np.zeros(moving), _H0 * bend * (rows == columns)))
+        speed, bend_doubts = _SPEED0 * radius, bend * np.where(rows == columns, _DIAG, _OFF)
         doubts = np.concatenate(([10], 3 / radius * each, [0.05], speed * bend * each, bend_doubts))
         levels = np.array([noise, 1e-4, 1e-6, speed**2, (0.03 * speed) ** 2])
         model = cls(
@@ -224,14 +225,16 @@ class MovingQuadratic:
         size, doubt = self.metric[rows, columns], self.covariance[moving:, moving:]
         doubt += self.ageing * (shape / (2 * self.dimension) + size[:, None] * size)
         self.ageing = 0.0
-        if self.dimension > _FULL_CURVATURE:
-            bends, axes, doubts = self.mean[moving:], np.eye(self.dimension), doubt.diagonal()
-        else:
-            curvature = np.zeros_like(self.metric)
-            curvature[columns, rows] = self.mean[moving:]
-            bends, axes = np.linalg.eigh(curvature)
-            along = 2 * weights[:, None] * axes[rows] * axes[columns]
-            doubts = (along * (doubt @ along)).sum(axis=0)
+        curvature = np.zeros_like(self.metric)
+        curvature[columns, rows] = self.mean[moving:]
+        bends, axes = np.linalg.eigh(curvature)
+        along = 2 * weights[:, None] * axes[rows] * axes[columns]
+        doubts = (along * (doubt @ along)).sum(axis=0)
+        if _SHR:
+            typical = np.abs(bends).mean()
+            apart = (bends - typical) ** 2
+            own = apart / (apart + _SHR * self.dimension * np.abs(doubts) + 1e-300)
+            bends = np.where(bends > typical, typical + own * (bends - typical), bends)
         bends = np.sqrt(bends**2 + _CAUTION * np.abs(doubts))
         self.bends = np.maximum(bends, _FLATTEST * bends.max() + 1e-30)
         self.metric, self.principal = (axes * self.bends) @ axes.T, np.ascontiguousarray(axes)
