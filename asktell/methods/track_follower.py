@@ -25,15 +25,15 @@ _BALANCE = 0.7  # a probe's cost, against the expected cost of not knowing the f
 _HASTE = 0.2  # the same, against the height above the floor
 _SHRINK, _GROW = 0.915, 1.1  # the most that the cost changes for one reading
 _FINEST, _WIDEST = 1e-4, 0.15  # probes, in the cube
-_TRUST, _AIM, _BOOST = 0.75, 1.0, 0.05  # probe sizes: a move for one reading, an aim, a boost
+_TRUST, _BOOST = 0.75, 0.05  # probe sizes for one reading: the frame's move, its change of speed
 _FASTEST = 0.03  # in the cube, for one tick
 _SHOCK = 3.0  # probe costs that a surprise must exceed to count as a jump
 _WARY = 20  # readings after a failure, in which there is no haste
 _UNLIKE = 0.5  # the relative variance of another well's curvature
 _NOISY = 0.7  # of the cost: more noise calls for opposite probes, whose misfit cancels
 _CENTRAL = 0.1  # readings of the floor itself, for each probe
-_PERIOD = 1.0
-_RENEW = 3
+_PERIOD = 2.0
+_RENEW = 2
 _NOISE0 = 0.1
 
 
@@ -117,7 +117,7 @@ class Follower:
 
     def advance(self, ticks: float) -> None:
         self.model.advance(ticks)
-        self.origin[self.axes] += ticks * self.velocity
+        self.origin = self._placed(ticks * self.velocity)
         if ticks >= PAUSE:
             self.model.doubt_velocity(self.velocity)
 
@@ -145,7 +145,7 @@ class Follower:
             surprise = self.model.observe(offset, ticks, value, _SHOCK * self.cost)
             self.good, self.failures, self.successes = result.point.copy(), 0, self.successes + 1
         self.unreviewed += result.measured or not result.failed
-        if self.unreviewed >= max(4, min(_PERIOD * len(self.axes), 4 + self.reviews / 5, 10)):
+        if self.unreviewed >= max(4, min(_PERIOD * len(self.axes) - 2, 20, 4 + self.reviews / 3)):
             self._review(run)
         return self.unit * surprise
 
@@ -212,13 +212,18 @@ class Follower:
         self.spread = (principal * lengths) @ principal.T
 
     def _placed(self, offset: Array) -> Array:
+        if len(offset) == len(self.origin):
+            return self.origin + offset
         point = self.origin.copy()
         point[self.axes] += offset
         return point
 
     def _aim(self, ticks: float) -> Array:
-        uphill = self.inverse.dot(self.model.slope(ticks) + self.push)
-        return ticks * self.velocity - uphill * self._shortening(uphill, _AIM)
+        """The frame's own motion, and a Newton step of at most one probe's size."""
+        slope = self.model.slope(ticks) + self.push
+        uphill = self.inverse.dot(slope)
+        square = max(uphill.dot(slope) / (2 * self.cost), uphill.dot(uphill) / _WIDEST**2)
+        return ticks * self.velocity - (uphill / math.sqrt(square) if square > 1 else uphill)
 
     def _shortening(self, move: Array, sizes: float) -> float:
         """The factor that keeps a move within so many probe sizes, and within the widest probe."""

@@ -31,7 +31,7 @@ _STRAINED = 4.0  # the mean square of recent surprises, in deviations, that wide
 _AGEING = 1e-5  # relative variance that the curvature gains with each reading
 _BEND_LENGTH = 0.5  # a move of this length may change the curvature by its own size
 _FLATTEST = 1e-6  # of the sharpest curvature
-_LONGEST_UNSETTLED = 16.0  # ticks
+_LONGEST_UNSETTLED = 28.0  # ticks
 _MOST_UNREST = np.array([1e40, 1e40, 1e40, 1e-2, 1e-4])
 _CAUTION = 1.0
 _SHR = 0
@@ -59,7 +59,7 @@ class MovingQuadratic:
     bends: Array  # its eigenvalues
     principal: Array  # and its eigenvectors
     stirring: Array  # what one tick adds to the covariance, for each level of unrest
-    stir: Array  # their sum
+    stir: Array  # their sum, in whole rows of the covariance
     elapsed: float = 0.0  # ticks since the last `settle`
     updates: list[Array] = attrs.Factory(list)  # since then, for the unrest
     strain: float = 1.0  # the recent mean square of surprises, in deviations
@@ -84,7 +84,7 @@ class MovingQuadratic:
             bends=bend * each,
             principal=np.eye(dimension),
             stirring=np.zeros((5, moving, moving)),
-            stir=np.zeros((moving, moving)),
+            stir=np.zeros((moving, len(mean))),
         )
         model.renew_metric()
         model.renew_stirring()
@@ -118,8 +118,8 @@ class MovingQuadratic:
     def advance(self, ticks: float) -> None:
         if self.elapsed + ticks > _LONGEST_UNSETTLED:
             self.settle()
-        moving = 2 * self.dimension + 2
-        self.covariance[:moving, :moving] += ticks * self.stir
+        moving = self.covariance[: len(self.stir)]
+        moving += self.stir if ticks == 1 else ticks * self.stir
         self.elapsed += ticks
 
     def observe(self, offset: Array, ticks: float, value: float, slack: float) -> float:
@@ -129,7 +129,7 @@ class MovingQuadratic:
         misfit = 0.5 * _MISFIT * float(self.metric.dot(offset).dot(offset))
         variance = float(features.dot(reaction) + self.unrest.levels[READING]) + misfit**2
         if ticks:  # a late reading knows nothing of what has happened since
-            variance += abs(ticks) * float(features[:moving] @ self.stir @ features[:moving])
+            variance += abs(ticks) * float(features[:moving] @ self.stir @ features)
         if not variance > 0:  # rounding has spoilt the covariance
             self.covariance = np.diag(np.abs(self.covariance.diagonal()))
             return 0.0
@@ -215,7 +215,7 @@ class MovingQuadratic:
         self.stirring[TREND, half, half] = levels[TREND]
         self.stirring[PLACE, :half, :half] = levels[PLACE] * spread
         self.stirring[VELOCITY, half:, half:] = levels[VELOCITY] * spread
-        self.stir = self.stirring.sum(axis=0)
+        self.stir[:, : 2 * half] = self.stirring.sum(axis=0)
 
     def renew_metric(self) -> None:
         """Let the curvature age, both in shape and in size, and derive the metric from it."""
