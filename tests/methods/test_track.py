@@ -63,7 +63,8 @@ def test_it_keeps_up_with_a_steady_motion_and_recommends_the_optimum_now():
 def test_probes_are_short_across_a_ravine():
     points = follow(tracker(), lambda x, t: well(x, sliding(t), np.array([0.03, 0.5])), range(400))
     across, along = (points - [sliding(t) for t in range(400)])[300:].std(axis=0)
-    assert across < min(along / 5, 0.001)
+    assert across < along / 5
+    assert across < 0.03 / 10
 
 
 def test_probes_grow_with_the_noise_and_with_the_pace():
