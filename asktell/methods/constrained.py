@@ -5,9 +5,11 @@ smooth outputs and find the nearest minimum. CMA-ES on penalised values is slow 
 minds neither kinks nor ripples. So they take turns, and whichever last moved the record to another
 place gets most of the trials.
 
-Phases: OPENING measures a start: the run's, and later one far from all starts and minima.
-DESCENDING follows the models from there, or from a record that another source has set. EVOLVING is
-a turn of CMA-ES, which carries on where its last turn ended.
+Phases:
+- FREE: while the lowest objective so far meets every limit, the search without limits runs.
+- DESCENDING follows the models, from a record or from a new start.
+- OPENING measures a new start, far from all earlier starts and minima.
+- EVOLVING is a turn of CMA-ES, which carries on where its last turn ended.
 """
 
 from __future__ import annotations
@@ -20,19 +22,22 @@ import numpy as np
 
 from asktell.methods.cma import CMA, CMAState
 from asktell.methods.constrained_descent import FIRST_RADIUS, Descent, far_point
+from asktell.methods.portfolio import Portfolio, PortfolioState
 from asktell.methods.protocol import Method, Result, Run
 from asktell.methods.ranking import record_row
-from asktell.methods.sqp import outputs_of
+from asktell.methods.sqp import outputs_in, outputs_of
 from asktell.models.arrays import Array
 
 _REMEMBERED = 100  # starts, minima and tickets
-_CLOUD = CMA(sigma=0.15)
+_FREE, _CLOUD = Portfolio(), CMA(sigma=0.15)
 _TURN = 15  # trials for each dimension
 _FAVOURED, _DOUBTED = 4.0, 0.5  # trials of CMA-ES for each trial of the descents
 _ELSEWHERE = 1e-3  # in the cube
+_ON_THE_EDGE = 1e-6  # of a region
 
 
 class Phase(enum.Enum):
+    FREE = enum.auto()
     OPENING = enum.auto()
     DESCENDING = enum.auto()
     EVOLVING = enum.auto()
@@ -41,7 +46,8 @@ class Phase(enum.Enum):
 @attrs.define(eq=False)
 class ConstrainedState:
     starts: list[Array]  # of descents, the newest last
-    phase: Phase = Phase.OPENING
+    free: PortfolioState | None
+    phase: Phase = Phase.FREE
     openers: list[int] = attrs.Factory(list)  # tickets
     opener_failed: bool = False
     descent: Descent | None = None  # while EVOLVING, one that is paused
@@ -57,17 +63,22 @@ class ConstrainedState:
 @attrs.frozen
 class Constrained(Method[ConstrainedState]):
     name: ClassVar[str] = "constrained"
+    version: ClassVar[int] = _FREE.version + _CLOUD.version
 
     def start(self, run: Run) -> ConstrainedState:
-        return ConstrainedState([run.start.copy()], owed=-_turn(run))
+        return ConstrainedState([run.start.copy()], _FREE.start(run), owed=_turn(run) / 4)
 
     def ask(self, state: ConstrainedState, run: Run) -> Array | None:
+        if state.free is not None and not _limits_are_idle(run):
+            self._leave_free(state, run)
         self._adopt_news(state, run)
         if state.phase is Phase.EVOLVING and (state.owed <= 0 or self._must_polish(state, run)):
             self._end_evolving(state, run)
         point = None
         if state.phase is Phase.DESCENDING:
             point = self._descend(state, run)
+        if state.free is not None:
+            return _FREE.ask(state.free, run)
         if state.phase is Phase.EVOLVING:
             assert state.cloud is not None
             state.owed -= 1
@@ -79,7 +90,9 @@ class Constrained(Method[ConstrainedState]):
         return self._opener(state, run) if point is None else point
 
     def tell(self, state: ConstrainedState, result: Result, run: Run) -> None:
-        if result.ticket is None:
+        if state.free is not None:
+            _FREE.tell(state.free, result, run)
+        elif result.ticket is None:
             state.news.append(result.point.copy())
         elif state.cloud is not None and result.ticket in state.cloud_tickets:
             state.cloud_tickets.remove(result.ticket)
@@ -93,17 +106,25 @@ class Constrained(Method[ConstrainedState]):
             self._begin(state, Descent.at(result.point, outputs, FIRST_RADIUS))
 
     def describe(self, state: ConstrainedState, run: Run) -> str:
+        if state.free is not None:
+            return f"{_FREE.describe(state.free, run)}; no limit is in the way"
         if state.phase is Phase.EVOLVING:
             return "adapting a cloud of candidates, in case kinks or ripples stopped the descents"
         if state.descent is None:
-            again = "measuring a new start, since the last descent had nothing more to gain"
-            return again if state.minima else "measuring the start"
+            return "measuring a new start, since the last descent had nothing more to gain"
         if (state.descent.search.outputs[1:] > 0).any():
             return "moving inside the limits, on models of each"
         return "descending on models of the objective and its limits"
 
     def models_limits(self, run: Run) -> bool:
         return True
+
+    def _leave_free(self, state: ConstrainedState, run: Run) -> None:
+        state.free, state.cloud_tickets, row = None, [], record_row(run)
+        if row is None:
+            self._open(state, run)
+        else:
+            self._begin(state, Descent.at_row(run, row))
 
     def _adopt_news(self, state: ConstrainedState, run: Run) -> None:
         """An added or late result that holds the record gets a descent."""
@@ -120,7 +141,8 @@ class Constrained(Method[ConstrainedState]):
         descent = state.descent
         assert descent is not None
         due = state.owed >= _turn(run) and run.left > 2 * _reserve(run)
-        if not (due and descent.crawls):
+        free = not descent.search.held and _limits_are_idle(run)
+        if not ((due or free) and descent.crawls):
             if (point := descent.ask(run)) is not None:
                 return point
             state.minima = [*state.minima[-_REMEMBERED:], descent.search.centre.copy()]
@@ -128,7 +150,10 @@ class Constrained(Method[ConstrainedState]):
         if descent.from_afar and _moved_record(state, run) is not None:
             state.cloud_leads = False
         state.record = _record(run)
-        if due and state.record is not None:
+        if free and state.record is not None:
+            state.phase, state.descent = Phase.FREE, None
+            state.free = _FREE.start(attrs.evolve(run, start=state.record.copy()))
+        elif due and state.record is not None:
             state.phase = Phase.EVOLVING
             state.cloud = state.cloud or _CLOUD.start(attrs.evolve(run, start=state.record.copy()))
         else:
@@ -161,6 +186,13 @@ class Constrained(Method[ConstrainedState]):
             side, axis = divmod(count - 1, run.dimension)
             point[axis] += (-1) ** side * np.copysign(0.6 * FIRST_RADIUS, 0.5 - point[axis])
         return point
+
+
+def _limits_are_idle(run: Run) -> bool:
+    if not run.history.succeeded.any():
+        return True
+    slacks = outputs_in(run, int(np.argmin(run.history.objectives)))[1:]
+    return bool((slacks[: run.limits] <= 0).all() and (slacks[run.limits :] < -_ON_THE_EDGE).all())
 
 
 def _turn(run: Run) -> int:

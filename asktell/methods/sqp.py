@@ -76,6 +76,7 @@ class Sqp:
     weight: float = 1.0
     promise: Promise | None = None
     probes: int = 0  # since the last step
+    held: bool = True  # by a limit, at the last step
     correcting: bool = False
     landed: bool = False  # a feasible point beside the centre has been tried
 
@@ -175,7 +176,7 @@ class Sqp:
             best = aimed.best_step(room)
         pull = float(np.linalg.norm(best.multipliers))
         self.sizes, self.weight = sizes, max(2 * pull, 0.3 * self.weight, 0.1)
-        step = best.step
+        step, self.held = best.step, pull > 0
         if run.levels[frame.axes].any():
             step = min(
                 _roundings(run, frame, aimed, step, room), key=lambda s: self._merit(aimed.at(s))

@@ -77,15 +77,28 @@ def test_the_edge_of_a_region_is_reached_from_inside():
     assert max(np.linalg.norm(trial.x) for trial in optimizer.trials) <= 1
 
 
-def test_an_idle_limit_does_not_stop_it_in_a_narrow_valley():
+def test_a_limit_that_is_never_broken_changes_no_point():
+    limited, plain = (
+        search([(-5, 5)] * 4, constraints={"a": (None, 999)}),
+        at.Optimizer([(-5, 5)] * 4, seed=1),
+    )
+    for _ in range(60):
+        one, other = limited.ask(), plain.ask()
+        assert one.x.tolist() == other.x.tolist()
+        value, outputs = rosen_suzuki(one.x)
+        limited.tell(one, value, outputs=outputs)
+        plain.tell(other, value)
+
+
+def test_it_follows_a_narrow_valley_to_an_edge():
     axes = np.linalg.qr(np.random.default_rng(3).normal(size=(4, 4)))[0]
 
     def valley(x):
         z = axes @ (x - 0.5)
-        return np.geomspace(1, 1e6, 4) @ (z**2 + 0.1 * z**4), {"size": x @ x}
+        return np.geomspace(1, 1e6, 4) @ (z**2 + 0.1 * z**4), {"along": z[0]}
 
-    optimizer = search([(-3, 3)] * 4, constraints={"size": (None, 100)})
-    assert trials_to(1e-8, optimizer, valley) < 250
+    optimizer = search([(-3, 3)] * 4, constraints={"along": (1, None)})
+    assert trials_to(1.1 + 1e-8, optimizer, valley) < 250
 
 
 def test_restarts_find_the_better_of_two_feasible_islands():
@@ -118,8 +131,8 @@ def test_an_added_record_is_taken_up_at_once():
         wide, narrow = (x - 0.2) @ (x - 0.2), 3000 * (x - 0.9) @ (x - 0.9) - 1
         return min(wide, narrow), {"a": x[0]}
 
-    optimizer = search([(0, 1)] * 3, x0=[0.1] * 3, constraints={"a": (None, 0.899)})
-    trials_to(1e-4, optimizer, two_wells)
+    optimizer = search([(0, 1)] * 3, x0=[0.1] * 3, constraints={"a": (0.3, 0.899)})
+    trials_to(0.0101, optimizer, two_wells)
     for point in 0.895 + 0.002 * np.vstack([np.eye(3), -np.eye(3)]):
         value, outputs = two_wells(point)
         optimizer.add(point, value, outputs=outputs)
@@ -163,3 +176,28 @@ def test_the_shape_settles_where_the_valley_looks_round():
     for _ in range(100):
         shape = reshaped(shape, shape @ valley @ shape, 0.0)
     assert shape @ valley @ shape == pytest.approx(np.eye(2), abs=0.01)
+
+
+def terraces(x):
+    """Level almost everywhere, so that no slope shows the way."""
+    return float(np.floor(8 * np.abs(x - [0.8, 0.7, 0.2, 0.4])).sum()), {"a": x[0] + x[1]}
+
+
+def test_terraces_are_left_to_the_cloud():
+    optimizer = search([(0, 4)] * 4, x0=[3.5] * 4, constraints={"a": (None, 1.4)})
+    assert trials_to(0, optimizer, terraces) < 500
+
+
+def test_reloading_changes_no_point_in_any_phase():
+    plain, reloaded = (search([(0, 4)] * 4, constraints={"a": (None, 1.2)}) for _ in range(2))
+    activities = set()
+    for step in range(180):
+        for optimizer in (plain, reloaded):
+            optimizer.ask()
+            for trial in optimizer.pending if step % 3 else []:
+                value, outputs = terraces(trial.x)
+                optimizer.tell(trial, value, outputs=outputs)
+        assert plain.trials[-1].x.tolist() == reloaded.trials[-1].x.tolist()
+        reloaded = at.Optimizer.loads(reloaded.dumps())
+        activities.add(plain.activity.split()[0])
+    assert activities == {"measuring", "moving", "descending", "adapting"}
