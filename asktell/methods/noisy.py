@@ -23,8 +23,8 @@ from asktell.methods.protocol import Estimate, Method, Result, Run
 from asktell.models.arrays import Array
 
 _MOST_MODELLED = 24  # parameters
-_FIRST_SHARE, _SCOUTS_SHARE = 60, 10  # readings at the noise's level, for each dimension
-_ROOM = 1.5
+_FIRST_SHARE, _SCOUTS_SHARE = 50, 10  # readings at the noise's level, for each dimension
+_ROOM = 1.5  # times the well's own descent: what the budget must still allow a scout
 _MOST_OPEN = 256
 
 

@@ -11,6 +11,7 @@ import math
 import attrs
 import numpy as np
 
+from asktell.methods.noisy_round import most_telling, nearest_sites, walk
 from asktell.methods.noisy_scene import MOST_ROWS, Neighbourhood, Scene
 from asktell.methods.protocol import Estimate, Result, Run
 from asktell.models.arrays import Array
@@ -18,18 +19,14 @@ from asktell.models.field_fit import spread
 from asktell.models.field_trend import NOISE
 
 _OPENING = 4.0  # trials, times the dimension plus 2
-_BY_ERROR, _BY_NOISE = 1.5, 1.5  # the rise, in deviations, over the root of the dimension
-_FASTEST = 0.6  # cooling in one round
-_COOLED = 0.65  # the share of its trials by which a descent must be down to the noise
-_TRUST = 2.2  # radii of the ellipsoid
-_LEARNING = 0.4
-_REPEAT = 0.3  # the chance that a round reads the best site again
-_WALKERS = 96
-_STEPS = 6
-_FOCUS = 1.0
-_GROW = 20
-_CLAMP = 2.0
+_BY_ERROR, _BY_NOISE = 1.8, 1.5  # the rise, in deviations, over the root of the dimension
+_BY_GAIN = 6.0  # the least rise, in falls of the floor in one round
+_FASTEST, _WARMEST = 0.65, 1.2  # factors on the rise in one round
 _PACE = 100  # trials for each dimension, to which a descent is planned at most
+_COOLED = 0.65  # the share of them by which it must be down to the noise
+_LEARNING = 0.4  # the walkers' share in the next ellipsoid
+_REPEAT = 0.3  # the chance that a round reads the best site again
+_CORE = 3.0  # squared radii within which old sites make room for new, and not outer for inner
 
 
 @attrs.define(eq=False)
@@ -38,6 +35,7 @@ class Annealing:
     queue: list[Array]
     opened: bool = False
     told: int = 0
+    gain: float = 0.0  # how far the floor has lately fallen in a round
     news: int = 0  # readings since the last round was planned
     settled: int = 0  # readings since the rise came down to the noise
 
@@ -94,39 +92,33 @@ class Annealing:
     def _plan(self, run: Run) -> None:
         place, dimension = self.place, run.dimension
         scene = Scene(place, run, refits=int(self.told < 15 * dimension))
-        count = max(2 + dimension // 2, min(self.told // _GROW, 30))
+        count = 2 + dimension // 2 + min(self.settled // 20 + self.told // (50 * dimension), 24)
         leader = place.sites.points[scene.leaders[0]]
         lowest = float(scene.heights(leader[None])[0])
-        walkers = _walk(scene, place.sites.points[scene.leaders], lowest, self.told, run)
+        walkers = walk(scene, place.sites.points[scene.leaders], lowest, self.told, run)
         candidates = run.snap(walkers)
-        if self.settled > MOST_ROWS and run.rng.random() < 0.9:
-            candidates = _nearest_sites(scene, candidates, place.sites.points)
-        self.queue = _most_telling(scene, candidates, count)[::-1]
-        if run.rng.random() < _REPEAT:
+        if self.settled > max(MOST_ROWS, _PACE * dimension) and run.rng.random() < 0.9:
+            candidates = nearest_sites(scene, candidates, place.sites.points)
+        self.queue = most_telling(scene, candidates, count)[::-1]
+        if run.rng.random() < _REPEAT or (scene.repeats < 1.5 and scene.field.noise > 0.02):
             self.queue[0] = leader.copy()
         if self.news:
             self._adapt(scene, walkers, lowest, count, run)
 
     def _adapt(self, scene: Scene, walkers: Array, lowest: float, count: int, run: Run) -> None:
-        place, field, root = self.place, scene.field, math.sqrt(run.dimension)
-        place.logs[0] = field.likelier_logs()
-        for limit, model in scene.limits.items():
-            place.logs[1 + limit] = model.likelier_logs()
-        noise = self.noise / place.rise
-        newest = np.argsort(scene.rows)[-max(3 * count, 12) :]
-        error = max(1.48 * float(np.median(np.abs(field.misses[newest]))), noise)
-        # In a long run the model's bias outweighs its variance, so the trials close in slowly.
-        least = _BY_NOISE * root * noise * max(self.settled / (_PACE * run.dimension), 1) ** -0.25
-        cooling = least
-        if least < 1:
-            planned = min(self.told + run.left, _PACE * run.dimension)
-            rounds = max((_COOLED * planned - self.told) / count, 2)
-            cooling = max(min(_BY_ERROR * root * error, least ** (1 / rounds)), least)
-        finest = max(1e-12 * abs(place.floor), 1e-140) / place.rise
-        if self.settled or max(least, finest) > 0.7:
+        """Move the floor, the rise and the ellipsoid, as far as there is news for it."""
+        place, share = self.place, min(self.news / count, 1.0)
+        place.logs[0] = scene.field.likelier_logs()
+        for limit, field in scene.limits.items():
+            place.logs[1 + limit] = field.likelier_logs()
+        if self.told > 2 * self._opening(run):
+            self.gain += 0.3 * (-place.rise * min(max(lowest, -2.0), 1.0) - self.gain)
+        least = self._least_rise(run) / place.rise
+        if least > (0.3 if self.settled else 0.7):
             self.settled += self.news
-        share = min(self.news / count, 1.0)
-        cooling = min(max(cooling, _FASTEST, finest), 1.2) ** share
+        elif self.settled < _PACE:  # ripples had passed for noise
+            self.settled = 0
+        cooling = self._cooling(scene, least, count, run) ** share
         place.floor += place.rise * min(lowest, 1.0)
         place.rise *= cooling
         place.logs[0, NOISE] -= 2 * math.log(cooling)
@@ -134,56 +126,23 @@ class Annealing:
         offsets = walkers - place.centre
         change = offsets.T @ offsets / len(offsets) - place.covariance
         place.covariance = place.covariance + _LEARNING * share * change
-        place.sites.trim(scene.radii / place.sites.counts, MOST_ROWS + 30)
+        staleness = np.maximum(scene.radii, _CORE) + np.linspace(_CORE, 0, len(place.sites))
+        place.sites.trim(staleness / place.sites.counts, MOST_ROWS - count)
         self.news = 0
 
+    def _least_rise(self, run: Run) -> float:
+        # In a long run the model's bias outweighs its variance, so the trials close in slowly.
+        patience = max(self.settled / (_PACE * run.dimension), 1) ** 0.25
+        by_noise = _BY_NOISE * math.sqrt(run.dimension) * self.noise / patience
+        return float(max(by_noise, 1e-12 * abs(self.place.floor), 1e-140))
 
-def _walk(scene: Scene, leaders: Array, lowest: float, told: int, run: Run) -> Array:
-    """Walkers that Metropolis steps have spread over the ground within a rise of the lowest."""
-    frame, rng, dimension = scene.frame, run.rng, run.dimension
-
-    def energy(points: Array) -> Array:
-        asked = run.snap(points)
-        heights = np.maximum(scene.heights(asked), lowest - _CLAMP) + scene.fines(asked)
-        return (
-            np.asarray(heights * dimension + (frame.whitened(points) ** 2).sum(1) / _TRUST**2) / 2
-        )
-
-    count = max(_WALKERS, 10 * dimension)
-    walkers = frame.moved(np.tile(frame.centre, (count, 1)), 1.0, rng)
-    seeds = rng.integers(min(len(leaders), max(2, told // 6)), size=count // 4)
-    walkers[: len(seeds)] = np.clip(leaders[seeds], 0, 1)
-    energies, stride = energy(walkers), 1.5 / math.sqrt(dimension)
-    for step in range(_STEPS + dimension // 2):
-        if step in (1, 3):  # a walker stranded high up joins another
-            others = rng.permutation(count)
-            rows = np.where(energies - energies[others] > dimension / 2 + 1, others, range(count))
-            walkers, energies = walkers[rows], energies[rows]
-        moved = frame.moved(walkers, stride * rng.lognormal(0, 0.5, (count, 1)), rng)
-        tried = energy(moved)
-        accepted = tried - energies < rng.exponential(size=count)
-        walkers[accepted], energies[accepted] = moved[accepted], tried[accepted]
-        stride *= math.exp(accepted.mean() - 0.35)
-    return walkers
-
-
-def _nearest_sites(scene: Scene, candidates: Array, sites: Array) -> Array:
-    """Repeats share a row, so they go on adding precision when the table is full."""
-    points = scene.field.points
-    misfits = (points * points).sum(axis=1) - 2 * scene.frame.embed(candidates) @ points.T
-    return np.asarray(sites[scene.rows[np.argmin(misfits, axis=1)]])
-
-
-def _most_telling(scene: Scene, candidates: Array, count: int) -> list[Array]:
-    """In turn, the candidate whose reading would remove most doubt about the lowest ones."""
-    field, dimension = scene.field, candidates.shape[1]
-    means, covariance = field.jointly(scene.frame.embed(candidates))
-    means += scene.fines(candidates)
-    weights = np.exp(-_FOCUS * dimension * (means - means.min()))
-    chosen = []
-    for _ in range(count):
-        doubts = np.maximum(covariance.diagonal(), 1e-12) + field.noise**2 + field.roughness**2
-        best = int(np.argmax(covariance**2 @ weights / doubts))
-        covariance = covariance - np.outer(covariance[best], covariance[best] / doubts[best])
-        chosen.append(candidates[best].copy())
-    return chosen
+    def _cooling(self, scene: Scene, least: float, count: int, run: Run) -> float:
+        """The factor on the rise, of which `least` is the lowest of any use."""
+        newest = np.argsort(scene.rows)[-max(3 * count, 12) :]
+        error = 1.48 * float(np.median(np.abs(scene.field.misses[newest])))
+        earned = _BY_ERROR * math.sqrt(run.dimension) * error
+        planned = min(self.told + run.left, _PACE * run.dimension)
+        due = least ** (1 / max((_COOLED * planned - self.told) / count, 2))
+        # Trials that closed in while the floor still falls would be left behind in a valley.
+        travelling = _BY_GAIN * self.gain / self.place.rise
+        return float(min(max(min(earned, due), least, travelling, _FASTEST), _WARMEST))

@@ -16,7 +16,7 @@ from asktell.methods.protocol import Estimate, Result, Run
 from asktell.models.arrays import Array
 
 _RISE = 4.0  # deviations of the noise
-_WIDEST, _FINEST = 0.3, 1e-9
+_WIDEST, _FINEST, _FINEST_DRIFTING = 0.3, 1e-9, 0.06
 _CENTRE_EVERY = 6  # axes
 _MOST_OPEN = 64
 
@@ -83,12 +83,13 @@ class AxisDescent:
         return Estimate(run.snap(self.centre), self.level, run.noise or self.noise)
 
     def _next_pair(self, run: Run) -> Pair:
-        blocks, turn = divmod(self.planned, _CENTRE_EVERY + 1)
+        block = min(_CENTRE_EVERY, run.dimension)
+        blocks, turn = divmod(self.planned, block + 1)
         self.planned += 1
         points = np.tile(self.centre, (2, 1))
         if not turn:
             return Pair(-1, run.snap(points), self.level)
-        axis = (blocks * _CENTRE_EVERY + turn - 1) % run.dimension
+        axis = (blocks * block + turn - 1) % run.dimension
         if run.unordered[axis]:
             shift = run.rng.integers(1, max(run.levels[axis], 2)) / run.levels[axis]
             points[1, axis] = (run.snap(self.centre)[axis] + shift) % 1
@@ -145,4 +146,4 @@ class AxisDescent:
             self.level += (there - here) * (slope + bend)
         wanted = math.sqrt(_RISE * noise / max(self.curvatures[axis], 1e-300))
         width = min(max(wanted, abs(step), self.widths[axis] / 2), 1.5 * self.widths[axis])
-        self.widths[axis] = min(max(width, 0.02 if run.drift else _FINEST), _WIDEST)
+        self.widths[axis] = min(max(width, _FINEST_DRIFTING if run.drift else _FINEST), _WIDEST)

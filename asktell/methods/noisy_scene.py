@@ -18,7 +18,7 @@ from asktell.models.field_trend import TrendField
 from asktell.models.sites import Sites
 
 MOST_ROWS = 300
-_FARTHEST = 400.0  # squared radii of the ellipsoid
+_FARTHEST = 40.0  # squared radii of the ellipsoid
 _LIMIT_ROWS, _MOST_LIMITS, _FAILURES = 80, 6, 60
 _STATED_REPEATS = 20.0  # what a stated noise level is worth
 _CAUTION = 0.5  # standard deviations added to the mean, which keep the optimum near the data
@@ -59,6 +59,7 @@ class Scene:
         scatter, repeats = float(trust @ sites.scatters), float(trust @ (sites.counts - 1))
         if run.noise:
             scatter, repeats = scatter + _STATED_REPEATS * run.noise**2, repeats + _STATED_REPEATS
+        self.repeats = repeats
         heights = np.clip(heights[rows], -1e4, 1e100)
         data = embedded[rows], heights, sites.counts[rows], scatter / place.rise**2, repeats
         self.field = TrendField(*data, place.logs[0])
@@ -129,8 +130,15 @@ class Scene:
         excess = np.zeros(len(points))
         for field, unit in zip(self.limits.values(), self._slack_units, strict=True):
             mean, deviation = field.at(self.frame.embed(points))
-            excess += np.maximum(mean + _MARGIN * np.hypot(deviation, field.roughness), 0.0) / unit
+            excess += np.maximum(mean + _MARGIN * deviation, 0.0) / unit
         return excess
+
+    def _risky(self, point: Array) -> bool:
+        """Whether failures are among the trials around it, so that it may lie past their edge."""
+        both = np.vstack([self._failed, self.field.points])
+        squares = ((both - self.frame.embed(point[None])) ** 2).sum(axis=1)
+        nearest = np.argsort(squares, kind="stable")[: 4 * len(point) + 4]
+        return bool((nearest < len(self._failed)).sum() > 1)
 
     def estimate(self) -> Estimate | None:
         """The field's lowest point within the limits; None if no reading here was within them."""
@@ -151,9 +159,9 @@ class Scene:
 
         point = polish(cost, measured, self.frame.axes, run.snap, np.random.default_rng(0), 16)
         unmodelled = np.delete(place.sites.slacks[self.rows[:_LIMIT_ROWS]], list(self.limits), 1)
-        if self._excess(point[None])[0] > 0 or (unmodelled > 0).any():
+        if self._excess(point[None])[0] > 0 or (unmodelled > 0).any() or self._risky(point):
             point = measured[np.argmin(bound(measured) + self.fines(measured))]
         mean, deviation = field.at(self.frame.embed(point[None]))
         height, stretch = field.unwarped(float(mean[0]))
-        error = place.rise * stretch * math.hypot(deviation[0], field.roughness)
+        error = place.rise * stretch * float(deviation[0])
         return Estimate(point, place.floor + place.rise * height, error)
