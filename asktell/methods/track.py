@@ -6,11 +6,12 @@ quadratic with a moving floor, and learns how much of each surprise is noise, a 
 a real move. Probes are made just so large that they cost about as much as the doubt they remove.
 
 Phases: LOCATING descends from the start. SIZING takes a few readings there, to give the filter its
-unit. FOLLOWING probes around the moving floor, with outings to other wells (see `track_survey`).
-RECOVERING follows a reading that the filter cannot explain, or a pause: the floor is read again, and
-if that confirms a jump, a descent with the known curvature finds the well anew.
+unit. FOLLOWING probes around the moving floor (track_follower.py), with outings to other wells
+(track_survey.py). RECOVERING comes after a reading that the filter cannot explain: the floor is
+read again, and if that confirms a jump, a descent with the known curvature finds the well anew.
+MOVING descends into another well that has become the deeper.
 
-With many parameters a filter costs too much, and `track_wide` does the following alone.
+With many parameters a filter costs too much, and track_wide.py does the FOLLOWING alone.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from attrs.validators import ge, gt, le
 from asktell.methods.protocol import Estimate, Method, Result, Run
 from asktell.methods.track_descent import Descent, Stage
 from asktell.methods.track_follower import Follower
-from asktell.methods.track_survey import Survey
+from asktell.methods.track_survey import Home, Survey
 from asktell.methods.track_wide import WideFollower
 from asktell.models.arrays import Array, Indices
 from asktell.models.clock import PAUSE, Clock
@@ -35,12 +36,11 @@ _MOST_FILTERED = 20  # dimensions
 _LOCATED, _RECOVERED = 0.1, 0.03  # a descent ends when a round adds this share to its gain
 _MOST_ROUNDS = 30
 _SAMPLES = 4
-_RN = 1
+_RN = 1.1
 _RQ = 1
-_CALM = 30
-_UNEASY = 2.2
-_OVER = 3.0
-_FINE = 1e-3
+_UNEASY, _CALM = 2.2, 30  # jumps that discredit the filter, and the readings in which one fades
+_OVER_USUAL, _FINEST_GAIN = 3.0, 1e-3  # of the usual doubt, of the whole gain: no need to go on
+_SHUT_OUT = 10  # failures in a row at home, after which other places are tried
 _EXCESS = 0.3  # of a descent's last gain: how far above the floor it is taken to have ended
 
 
@@ -63,7 +63,8 @@ class TrackState:
     follower: Follower | None = None  # from the first FOLLOWING on
     wide: WideFollower | None = None  # in its place
     rises: list[float] = attrs.Factory(list)  # read while SIZING
-    failed_starts: int = 0
+    failures: int = 0  # in a row: of starts, or of readings at home
+    refuge: Array | None = None  # a point elsewhere that worked meanwhile
     jumps: int = 0
     unease: float = 0.0  # jumps, fading with each reading that needs none
     usual: float = 0.0  # the doubt about the floor before the descent
@@ -104,6 +105,8 @@ class Track(Method[TrackState]):
             return point
         if state.descent is not None:
             return state.descent.ask(run)
+        if state.failures >= _SHUT_OUT and state.refuge is None and run.spent % 2:
+            return run.rng.random(run.dimension)
         home, away = state.follower or state.wide, state.survey.ask(run)
         return away if away is not None or home is None else home.probe(run)
 
@@ -132,7 +135,7 @@ class Track(Method[TrackState]):
         if home is None or home.level == math.inf:
             return None
         if descent is not None and descent.value < math.inf:
-            return Estimate(descent.point.copy(), descent.value, home.noise)
+            return Estimate(descent.point.copy(), descent.objective, home.noise)
         return home.estimate()
 
     def describe(self, state: TrackState, run: Run) -> str:
@@ -151,18 +154,14 @@ class Track(Method[TrackState]):
         )
 
     def _locate(self, state: TrackState, point: Array, run: Run) -> None:
-        shape, noise = np.eye(len(state.axes)), run.noise or 1e-300 * run.noisy
+        shape, noise = np.eye(len(state.axes)), run.noise or 0.0
         state.descent = Descent.at(point, state.axes, shape, 2 * self.step, noise, curved=False)
-        state.phase, state.follower, state.radius = (
-            Phase.LOCATING,
-            None,
-            self.step * (_RN if run.noisy else _RQ),
-        )
+        state.phase, state.follower, state.refuge = Phase.LOCATING, None, None
 
     def _after_locating(self, state: TrackState, descent: Descent, run: Run) -> None:
         if descent.value == math.inf:
-            state.failed_starts += 1
-            away = (run.rng.random(run.dimension) - run.start) * min(0.2 * state.failed_starts, 1)
+            state.failures += 1
+            away = (run.rng.random(run.dimension) - run.start) * min(0.2 * state.failures, 1)
             self._locate(state, run.snap(run.start + away), run)
         elif not descent.rounds or (
             descent.rounds < _MOST_ROUNDS
@@ -170,11 +169,19 @@ class Track(Method[TrackState]):
         ):
             descent.go_on(run)
         else:
-            state.phase, state.rises = Phase.SIZING, []
+            self._start_sizing(state, run)
+
+    def _start_sizing(self, state: TrackState, run: Run) -> None:
+        # Under noise only a wide probe shows the curvature.
+        state.radius = self.step * (_RN * math.sqrt(len(state.axes)) if run.noisy else _RQ)
+        state.phase, state.follower, state.rises = Phase.SIZING, None, []
+        state.failures, state.unease, state.survey.steady = 0, 0.0, 0
 
     def _size(self, state: TrackState, descent: Descent, result: Result, run: Run) -> None:
         if result.failed:
             state.radius *= 0.9
+            if state.radius < self.step / 50:
+                self._locate(state, descent.point, run)
             return
         state.rises.append(result.objective - descent.objective)
         if len(state.rises) < _SAMPLES:
@@ -188,17 +195,17 @@ class Track(Method[TrackState]):
         state.phase, state.descent = Phase.FOLLOWING, None
 
     def _follow(
-        self,
-        state: TrackState,
-        home: Follower | WideFollower,
-        result: Result,
-        ticks: float,
-        run: Run,
+        self, state: TrackState, home: Home, result: Result, ticks: float, run: Run
     ) -> None:
         survey = state.survey
-        away = survey.tell(result, run) or not home.covers(result, run)
-        if result.measured:
-            survey.count(away and result.ticket is not None or away and run.reach is not None)
+        errand = survey.tell(result, run)
+        away = errand or not home.covers(result, run)
+        if result.measured:  # under max_step, the way there and back counts too
+            survey.count(errand or (away and run.reach is not None))
+        if away and not errand and not result.failed:
+            survey.hear_of(result, home, run)
+        if result.measured and self._is_shut_out(state, result, away, run):
+            return
         if away or ticks <= -PAUSE:
             return
         state.usual = home.doubt
@@ -214,36 +221,45 @@ class Track(Method[TrackState]):
                 deeper.go_on(run)
                 state.phase, state.descent = Phase.MOVING, deeper
 
+    def _is_shut_out(self, state: TrackState, result: Result, away: bool, run: Run) -> bool:
+        """Start afresh if home keeps failing while another place works, which no outage does."""
+        if not away and not result.failed:
+            state.failures, state.refuge = 0, None
+        elif away and not result.failed and state.failures >= _SHUT_OUT:
+            state.refuge = result.point.copy()
+        elif not away and state.refuge is not None:
+            if state.wide is None:
+                self._locate(state, state.refuge, run)
+            else:
+                state.wide = WideFollower.at(state.refuge, state.axes, self.step / 2, run)
+            state.failures, state.refuge = 0, None
+            return True
+        elif not away:
+            state.failures += 1
+        return False
+
     def _after_recovering(
         self, state: TrackState, home: Follower, descent: Descent, result: Result, run: Run
     ) -> None:
-        if result.failed and not descent.rounds:
-            state.phase, state.descent = Phase.FOLLOWING, None
-            return
         if not descent.rounds:
             if surprise := home.observe(result, 0.0, run):
-                state.jumps += 1
-                state.unease += 1
+                state.jumps, state.unease = state.jumps + 1, state.unease + 1
                 state.survey.upset()
                 descent.expect(abs(surprise))
                 descent.go_on(run)
             else:
                 state.phase, state.descent = Phase.FOLLOWING, None
             return
-        left = abs(descent.objective - home.level) if state.phase is Phase.RECOVERING else math.inf
-        total = descent.first - descent.value
-        enough = (
-            min(max(_OVER * state.usual, _FINE * total), _RECOVERED * total) + 3 * descent.noise
-        )
+        total, usual = descent.first - descent.value, _OVER_USUAL * state.usual
+        enough = min(max(usual, _FINEST_GAIN * total), _RECOVERED * total) + 3 * descent.noise
         if state.phase is Phase.MOVING:
-            enough = max(enough, _OVER * state.usual)
-        if min(left, descent.gain) > enough and descent.rounds < _MOST_ROUNDS:
+            left, enough = descent.gain, max(enough, usual)
+        else:  # back at the old level, it has little more to gain
+            left = min(descent.gain, abs(descent.objective - home.level))
+        if left > enough and descent.rounds < _MOST_ROUNDS:
             descent.go_on(run)
-            return
-        if state.unease > _UNEASY:  # jump upon jump: it is the filter that is wrong
-            state.phase, state.follower, state.unease = Phase.SIZING, None, 0.0
-            state.radius, state.survey.steady = self.step / 2, 0
-            return
-        excess = _EXCESS * min(left, descent.gain)
-        home.move_to(descent.point, descent.objective, excess, alike=True)
-        state.phase, state.descent = Phase.FOLLOWING, None
+        elif state.unease > _UNEASY:  # jump upon jump: it is the filter that is wrong
+            self._start_sizing(state, run)
+        else:
+            home.move_to(descent.point, descent.objective, _EXCESS * left, alike=True)
+            state.phase, state.descent = Phase.FOLLOWING, None

@@ -2,7 +2,7 @@
 
 Phases: READING measures the starting point. SLOPING takes forward differences along the columns of
 `root`, in which the curvature is believed to be 1. STEPPING searches along the Newton direction.
-Each line search ends a round, after which the owner decides whether to go on.
+That ends a round, and the descent is RESTING until its owner tells it to go on.
 """
 
 from __future__ import annotations
@@ -20,7 +20,9 @@ from asktell.models.arrays import Array, Indices
 from asktell.models.qp import solve_qp
 
 _DIFFERENCE = 0.1  # of the expected step
-_OVER_NOISE = 8.0
+_OVER_NOISE = 8.0  # deviations that a difference should amount to
+_BEND = 0.5  # of the curvature at the floor: what is assumed on the well's flank
+_FIRST_GROWTH, _GROWTH = 1.4, 2.5  # of a step, if it was sized by the curvature, and otherwise
 _LONGEST = 0.5  # first step of a line search, in the cube
 _MOST_STEPS = 6
 _LINE_TOLERANCE = 0.01  # of what the line has gained
@@ -40,9 +42,9 @@ class Descent:
     root: Array
     length: float  # the step expected, in the columns of `root`
     noise: float
+    curved: bool  # whether `root` has the right size, and not only a shape
     batch: Batch
     stage: Stage = Stage.READING
-    curved: bool = True  # whether `root` has the right size, and not only a shape
     value: float = math.inf
     objective: float = math.inf  # `value` without penalties
     first: float = math.inf
@@ -59,15 +61,8 @@ class Descent:
     def at(
         cls, point: Array, axes: Indices, root: Array, length: float, noise: float, curved: bool
     ) -> Descent:
-        return cls(
-            axes.copy(),
-            point.copy(),
-            np.array(root, order="C"),
-            length,
-            noise,
-            Batch.of(point),
-            curved=curved,
-        )
+        root = np.array(root, order="C")
+        return cls(axes.copy(), point.copy(), root, length, noise, curved, Batch.of(point))
 
     def ask(self, run: Run) -> Array | None:
         return self.batch.ask(run)
@@ -88,6 +83,7 @@ class Descent:
         return True
 
     def expect(self, gain: float) -> None:
+        """Say how far above the floor the start is thought to lie."""
         self.hope, self.length = gain, math.sqrt(2 * gain)
 
     def go_on(self, run: Run) -> None:
@@ -96,7 +92,7 @@ class Descent:
         if self.curved:
             clear = _OVER_NOISE * self.noise * math.sqrt(len(self.axes)) / self.length
             size = max(size, min(clear, self.length))
-        if self.noise and run.noisy and not self.curved:
+        elif run.noisy:
             size = 0.5 * self.length
         moves = self.root.T * size
         levels = run.levels[self.axes]
@@ -116,7 +112,7 @@ class Descent:
         batch = self.batch
         told = np.isfinite(batch.values)
         moves = np.linalg.solve(self.root, (batch.reached - self.point)[told][:, self.axes].T).T
-        rises = batch.values[told] - self.value - self.curved * 0.5 * _CURV * (moves**2).sum(axis=1)
+        rises = batch.values[told] - self.value - self.curved * 0.5 * _BEND * (moves**2).sum(axis=1)
         slope = np.linalg.lstsq(moves, rises, rcond=1e-6)[0] if told.any() else 0 * self.root[0]
         if self.rounds and self.distance:
             slope = self._learn(slope)
@@ -149,6 +145,8 @@ class Descent:
         bend = float(step @ change)
         if bend <= 0.05 * np.linalg.norm(step) * np.linalg.norm(change):
             return slope
+        if self.curved and not 1e-6 < bend / float(step @ step) < 1e6:
+            return slope
         each = np.eye(len(step))
         keep = each - np.outer(step, change) / bend
         scale = 1.0 if self.curved else float(step @ step) / bend
@@ -159,11 +157,8 @@ class Descent:
     def _try(self, distance: float) -> None:
         point = self.base.copy()
         point[self.axes] += distance * self.root @ self.direction
-        self.batch, self.stage, self.distance = (
-            Batch.of(np.clip(point, 0, 1)),
-            Stage.STEPPING,
-            distance,
-        )
+        self.batch, self.stage = Batch.of(np.clip(point, 0, 1)), Stage.STEPPING
+        self.distance = distance
 
     def _step(self, result: Result) -> None:
         value = result.value
@@ -195,7 +190,7 @@ class Descent:
             slope -= bend * (mid - near)
         if not math.isfinite(bend + slope):
             return 0.7 * line[best][0] + 0.3 * far, math.inf
-        farthest = far * (_EXPAND if len(line) == 2 and self.curved else 2.5)
+        farthest = far * (_FIRST_GROWTH if len(line) == 2 and self.curved else _GROWTH)
         if not self.rounds and (gained := line[0][1] - self.value) > 0:
             farthest = max(farthest, far * min(self.hope / gained, 30.0))
         if bend <= 0:
@@ -208,7 +203,3 @@ class Descent:
         self.gain, self.stage = self.line[0][1] - self.value, Stage.RESTING
         self.rounds += 1
         self.length = 0.3 * (self.distance or self.length)
-
-
-_CURV = 0.5
-_EXPAND = 1.4

@@ -9,8 +9,8 @@ from asktell.models.arrays import Array, Indices
 
 _NUDGE = 1e-6
 _MARGIN = 2.0  # deviations of a limit's misfit
-_EDGE = 0.25
-_STRAY = 0.15
+_EDGE = 0.25  # the share of failures that may lie before their fence
+_STRAY = 0.15  # the share of successes beyond it that shows the failures to be accidents
 _FAILURE_MEMORY = 60  # readings
 
 

@@ -20,11 +20,12 @@ from asktell.models.arrays import Array, Indices
 from asktell.models.clock import PAUSE
 from asktell.models.moving_quadratic import MovingQuadratic
 from asktell.models.qp import solve_qp
+from asktell.models.unrest import VELOCITY
 
 _BALANCE = 0.7  # a probe's cost, against the expected cost of not knowing the floor
 _HASTE = 0.2  # the same, against the height above the floor
 _SHRINK, _GROW = 0.915, 1.1  # the most that the cost changes for one reading
-_FINEST, _WIDEST = 1e-4, 0.15  # probes, in the cube
+_FINEST, _WIDEST = 1e-4, 0.25  # probes, in the cube
 _TRUST, _BOOST = 0.75, 0.05  # probe sizes for one reading: the frame's move, its change of speed
 _FASTEST = 0.03  # in the cube, for one tick
 _SHOCK = 3.0  # probe costs that a surprise must exceed to count as a jump
@@ -34,6 +35,9 @@ _NOISY = 0.7  # of the cost: more noise calls for opposite probes, whose misfit 
 _CENTRAL = 0.1  # readings of the floor itself, for each probe
 _PERIOD = 2.0
 _RENEW = 2
+_TURN = 5
+_BEND = 0.25
+_QUIET = 4
 _NOISE0 = 0.1
 
 
@@ -202,6 +206,11 @@ class Follower:
 
     def _reframe(self, shift: Array, velocity: Array) -> None:
         self.model.reframe(shift, velocity - self.velocity)
+        self.model.ageing += (
+            float(shift @ shift) / _BEND**2 / (1 + (_QUIET * self.model.noise / self.cost) ** 2)
+        )
+        levels, speed = self.model.unrest.levels, math.sqrt(velocity @ velocity / len(velocity))
+        levels[VELOCITY] = max(levels[VELOCITY], _TURN * speed**3)
         self.model.renew_stirring()
         self.origin, self.velocity = self._placed(shift), velocity
 

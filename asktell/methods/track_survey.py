@@ -116,6 +116,13 @@ class Survey:
         for well in self.wells:
             well.wait = 0.0
 
+    def hear_of(self, result: Result, home: Home, run: Run) -> None:
+        """Keep a far point that nobody planned, such as an added one, if it lies below home."""
+        if result.value < home.level - _margin(home) and not self._is_known(
+            result.point, home, run
+        ):
+            self._remember(Well(result.point.copy(), result.value, 0.0, self.readings, wait=0.0))
+
     def decide(self, home: Home, run: Run) -> Descent | None:
         """Called after each reading at home. Returns the descent into a deeper well, if any."""
         self.steady += 1
@@ -181,7 +188,7 @@ class Survey:
             self._begin(Errand.SCOUT, far_point(self._floors(home), run), home)
 
     def _due(self) -> list[Well]:
-        idle = _IDLE_GLANCE / self.share**3
+        idle = _IDLE_GLANCE / max(self.share, 1e-3) ** 3
         return [well for well in self.wells if self.readings >= well.seen + min(well.wait, idle)]
 
     def _begin(self, errand: Errand, point: Array, home: Home, well: Well | None = None) -> None:

@@ -29,14 +29,15 @@ _GATE = 6.0  # deviations; a larger surprise is refused
 _LARGEST_SURPRISE = 3.5  # deviations; a larger one counts as this
 _STRAINED = 4.0  # the mean square of recent surprises, in deviations, that widens the covariance
 _AGEING = 1e-5  # relative variance that the curvature gains with each reading
-_BEND_LENGTH = 0.5  # a move of this length may change the curvature by its own size
 _FLATTEST = 1e-6  # of the sharpest curvature
 _LONGEST_UNSETTLED = 28.0  # ticks
 _MOST_UNREST = np.array([1e40, 1e40, 1e40, 1e-2, 1e-4])
 _CAUTION = 1.0
 _SHR = 0
-_OFF = 0.3
-_DIAG = 1.0
+_SHAPE = 1
+_V0 = 0.0015
+_OFF = 0.15
+_DIAG = 0.6
 _H0 = 0.5
 _SPEED0 = 0.01
 
@@ -71,7 +72,7 @@ class MovingQuadratic:
         rows, columns, _ = _pairs(dimension)
         bend, moving, each = 1 / radius**2, 2 * dimension + 2, np.ones(dimension)
         mean = np.concatenate((np.zeros(moving), _H0 * bend * (rows == columns)))
-        speed, bend_doubts = _SPEED0 * radius, bend * np.where(rows == columns, _DIAG, _OFF)
+        speed, bend_doubts = _V0 or _SPEED0 * radius, bend * np.where(rows == columns, _DIAG, _OFF)
         doubts = np.concatenate(([10], 3 / radius * each, [0.05], speed * bend * each, bend_doubts))
         levels = np.array([noise, 1e-4, 1e-6, speed**2, (0.03 * speed) ** 2])
         model = cls(
@@ -188,7 +189,6 @@ class MovingQuadratic:
         self.covariance[:moving], self.covariance[:, :moving] = top, top.T
         self.covariance[:moving, :moving] = 0.5 * (corner + corner.T)
         self.unrest.transform(np.ascontiguousarray(change[:, :moving]))
-        self.ageing += float(shift @ shift) / _BEND_LENGTH**2
 
     def doubt_place(self, excess: float) -> None:
         """Forget level and slope: the origin may lie about `excess` above the floor."""
@@ -223,7 +223,7 @@ class MovingQuadratic:
         moving, by_row, by_column = 2 * self.dimension + 2, self.metric[rows], self.metric[columns]
         shape = by_row[:, rows] * by_column[:, columns] + by_row[:, columns] * by_column[:, rows]
         size, doubt = self.metric[rows, columns], self.covariance[moving:, moving:]
-        doubt += self.ageing * (shape / (2 * self.dimension) + size[:, None] * size)
+        doubt += self.ageing * (_SHAPE * shape / (2 * self.dimension) + size[:, None] * size)
         self.ageing = 0.0
         curvature = np.zeros_like(self.metric)
         curvature[columns, rows] = self.mean[moving:]

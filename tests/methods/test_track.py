@@ -218,6 +218,25 @@ def test_it_slides_along_a_wall(wall):
     assert (points[:, 0] > 0.35 + 1e-9).mean() <= (0.35 if wall == "failures" else 0.01)
 
 
+def test_it_stays_through_an_outage_but_leaves_a_place_that_keeps_failing():
+    optimizer = tracker()
+    points = follow(optimizer, lambda x, t: math.nan if 100 < t < 140 else slide(x, t), range(250))
+    assert misses(points, sliding, range(250))[200:].max() < 0.02
+    follow(optimizer, lambda x, t: math.nan if x[0] < 0.6 else well(x, 0.8), range(250, 450))
+    assert math.dist(optimizer.recommend().x, [0.8, 0.8]) < 0.02
+
+
+def test_an_added_result_leads_it_to_a_deeper_well():
+    def plant(x, t):
+        return min(well(x, HOME), 2 * well(x, np.array([0.9, 0.1]), 0.05) - 0.5)
+
+    optimizer = tracker(Track())
+    follow(optimizer, plant, range(100))
+    optimizer.add([0.91, 0.1], plant(np.array([0.91, 0.1]), 100), t=100)
+    follow(optimizer, plant, range(101, 200))
+    assert math.dist(optimizer.recommend().x, [0.9, 0.1]) < 0.005
+
+
 def test_max_step_holds_through_a_jump():
     optimizer = tracker(Track(), max_step=0.02)
     points = follow(optimizer, lambda x, t: well(x, HOME + 0.2 * (t > 150)), range(400))
