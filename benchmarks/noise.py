@@ -74,17 +74,18 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("solvers", nargs="+", help="asktell:METHOD, or a peer's name")
+    parser.add_argument("--noise", type=float, nargs="+", default=NOISES)
     parser.add_argument("--seeds", type=int, default=1)
     options = parser.parse_args()
-    cases = list(itertools.product(PROBLEMS, NOISES, range(1, 1 + options.seeds)))
+    cases = list(itertools.product(PROBLEMS, options.noise, range(1, 1 + options.seeds)))
     rows = []
     with ProcessPoolExecutor(2) as pool:
         for solver in options.solvers:
             scores = list(pool.map(score, itertools.repeat(solver), *zip(*cases, strict=True)))
-            table = np.reshape(scores, (len(PROBLEMS), len(NOISES), -1))
+            table = np.reshape(scores, (len(PROBLEMS), len(options.noise), -1))
             means = [table.mean(), *table.mean(axis=(0, 2)), *table.mean(axis=(1, 2))]
             rows.append([solver, *(f"{mean:.2f}" for mean in means)])
-    print_table(["Solver", "All", *(f"σ = {noise}" for noise in NOISES), *PROBLEMS], rows)
+    print_table(["Solver", "All", *(f"σ = {noise}" for noise in options.noise), *PROBLEMS], rows)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,9 @@ class AxisDescent:
     @classmethod
     def starting(cls, run: Run) -> AxisDescent:
         size = run.dimension
-        return cls(run.start.copy(), np.full(size, 0.2), *(np.zeros(size) for _ in range(3)))
+        return cls(
+            run.start.copy(), np.full(size, 0.2), np.zeros(size), np.zeros(size), np.zeros(size)
+        )
 
     @property
     def noise(self) -> float:
@@ -63,8 +65,9 @@ class AxisDescent:
 
     def tell(self, result: Result, run: Run) -> None:
         pair = next((pair for pair in self.pairs if result.ticket in pair.tickets), None)
-        if pair is None:
-            if result.value < self.level - 4 * self.noise:
+        if pair is None or result.ticket is None:
+            to_beat = math.inf if math.isnan(self.level) else self.level - 4 * self.noise
+            if result.value < to_beat:
                 self.centre, self.level = np.clip(result.point, 0, 1), result.value
             return
         pair.values[pair.tickets.index(result.ticket)] = result.extended

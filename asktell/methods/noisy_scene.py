@@ -109,7 +109,7 @@ class Scene:
         return self.field.mean(self.frame.embed(points))
 
     def fines(self, points: Array) -> Array:
-        fines = _BARRED * self._barred(points)
+        fines = np.where(self._barred(points), _BARRED, 0.0)
         for field, unit in zip(self.limits.values(), self._slack_units, strict=True):
             fines += _FINE / unit * np.maximum(field.mean(self.frame.embed(points)), 0.0)
         return fines

@@ -128,7 +128,7 @@ def best_estimate(
         return None
     rows = _rows(history, drift)
     points = history.points[rows]
-    feasible = (history.slacks[rows] <= 0).all(axis=1)
+    feasible = np.asarray((history.slacks[rows] <= 0).all(axis=1))
     if not feasible.any():
         return None
     field, knee, width = _softened_field(history, rows, feasible, noise, drift)

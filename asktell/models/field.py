@@ -68,7 +68,9 @@ def whiten(covariance: Array) -> Array:
     diagonal, jitter = np.diag(covariance.diagonal()), _JITTER
     while jitter < 1:
         try:
-            return lower_inverse(np.linalg.cholesky(covariance + jitter * diagonal))
+            return lower_inverse(
+                np.asarray(np.linalg.cholesky(covariance + jitter * diagonal), float)
+            )
         except np.linalg.LinAlgError:
             jitter *= 100
     return np.diag(covariance.diagonal() ** -0.5)
@@ -135,7 +137,7 @@ class Field:
         return np.hstack([matern(squares), toward_slopes])
 
     def mean(self, points: Array) -> Array:
-        return self.level + self._correlations(points) @ self._loads
+        return np.asarray(self.level + self._correlations(points) @ self._loads)
 
     def at(self, points: Array, pending: Array | None = None) -> tuple[Array, Array]:
         """Means and variances; the variances as they will be once `pending` points are read."""

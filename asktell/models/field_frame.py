@@ -25,7 +25,7 @@ class Frame:
         self._inverse = (directions / lengths) @ directions.T * np.outer(ordered, ordered)
 
     def whitened(self, points: Array) -> Array:
-        return (points - self.centre) @ self._inverse
+        return np.asarray((points - self.centre) @ self._inverse)
 
     def embed(self, points: Array) -> Array:
         """Coordinates in which a typical point of the ellipsoid lies about 1 from the origin."""

@@ -119,7 +119,7 @@ class TrendField:
         return np.asarray(self._trend(some, others, products) + rest)
 
     def mean(self, points: Array) -> Array:
-        return self._kernel(points, self.points) @ self._loads
+        return np.asarray(self._kernel(points, self.points) @ self._loads)
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """Means and standard deviations."""
