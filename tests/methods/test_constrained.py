@@ -191,13 +191,13 @@ def test_terraces_are_left_to_the_cloud():
 def test_reloading_changes_no_point_in_any_phase():
     plain, reloaded = (search([(0, 4)] * 4, constraints={"a": (None, 1.2)}) for _ in range(2))
     activities = set()
-    for step in range(180):
+    for step in range(240):
         for optimizer in (plain, reloaded):
             optimizer.ask()
+            activities.add(optimizer.activity.split()[0])
             for trial in optimizer.pending if step % 3 else []:
                 value, outputs = terraces(trial.x)
                 optimizer.tell(trial, value, outputs=outputs)
         assert plain.trials[-1].x.tolist() == reloaded.trials[-1].x.tolist()
         reloaded = at.Optimizer.loads(reloaded.dumps())
-        activities.add(plain.activity.split()[0])
     assert activities == {"measuring", "moving", "descending", "adapting"}
