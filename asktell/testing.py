@@ -88,8 +88,8 @@ def _eventful(optimizer: Optimizer, steps: range, reload: bool) -> tuple[Optimiz
 
 
 def _reload(method: _Subject, tolerance: float) -> None:
-    extra: dict[str, Any]
-    for steps, extra in ((90, {}), (40, {"noise": True}), (50, {"drift": True})):
+    cases: dict[int, dict[str, Any]] = {90: {}, 40: {"noise": True}, 50: {"drift": True}}
+    for steps, extra in cases.items():
         twins = [Optimizer([(0, 1)] * 3, method, seed=1, budget=100, **extra) for _ in range(2)]
         _, unbroken = _eventful(twins[0], range(steps), reload=False)
         _, reloaded = _eventful(twins[1], range(steps), reload=True)

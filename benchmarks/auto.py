@@ -71,11 +71,11 @@ def rounds(pool: ProcessPoolExecutor) -> None:
         shares.append(many / one)
         rows.append([name, dim, one, many, f"{shares[-1]:.2f}"])
     print_table(["Function", "d", "One worker", f"{WORKERS} workers", "Share"], rows)
-    print(f"\nGeometric mean of the shares: {statistics.geometric_mean(shares):.2f}")
+    print(f"\nMedian of the shares: {statistics.median(shares):.2f}")
 
 
 def step_times(dim: int, steps: int) -> np.ndarray:
-    """Milliseconds of CPU for each ask and tell, on a rippled valley that keeps every search busy."""
+    """Milliseconds of CPU for each ask and tell; the ripples keep every search busy."""
     rng = np.random.default_rng(0)
     optimum, optimizer, times = rng.uniform(-3, 3, dim), at.Optimizer([(-5, 5)] * dim, seed=0), []
     for _ in range(steps):

@@ -1,4 +1,4 @@
-"""The README and the manual: their Python runs, their studies load, and their links lead somewhere."""
+"""The README and the manual: their Python runs, their TOML parses, and their links hold."""
 
 import re
 import subprocess

@@ -16,8 +16,8 @@ from asktell.methods.protocol import Result, Run
 from asktell.methods.reading import Reading
 from asktell.models.arrays import Array
 
-_PER_AXIS = 8
-_REAL_GAIN = 0.05  # of the line's median height
+_PER_AXIS = 10
+_REAL_GAIN = 0.2  # of the line's median height
 
 
 @attrs.define(eq=False)
@@ -47,7 +47,7 @@ class AxisScan:
         return True
 
     def _line(self, axis: int, run: Run) -> tuple[Array, Array]:
-        """Places on the line, ascending, and heights above the best. Guesses fill in the pending."""
+        """Places on the line, ascending, and heights above the best; guessed where pending."""
         here, history = self.here, run.history
         points = np.vstack([here.point, history.points, *run.pending])
         heights = np.concatenate(

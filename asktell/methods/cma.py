@@ -1,6 +1,6 @@
 """Covariance matrix adaptation, with a surrogate that ranks candidates, and restarts.
 
-It needs only the order of values, so kinks, steps and ripples that defeat a model do it little harm.
+It needs only the order of values, so kinks, steps and ripples do it little harm.
 One run is in evolution.py, and its distribution in models/distribution.py.
 
 Phases: a run that has stopped gaining is followed by one with a larger generation, in turn around

@@ -28,13 +28,18 @@ from asktell.models.surrogate import Neighbours, Prior
 from asktell.models.trust_step import Walls, best_step
 
 _PRIOR = Prior(
-    np.array([0.14, 2.0, 3.0, 2e-4, 4e-4, 1e-2, 1e-2, 7e-6, 1e-3]), 10.0, (0.3, 0.3), (0.05, 0.02)
+    np.array([0.06, 1.2, 1.7, 5e-4, 5e-4, 0.05, 4e-3, 3e-5, 6e-4]),
+    24.0,
+    (0.14, 0.33),
+    (0.055, 0.04),
 )
-_REACH = 1.5  # of the surrogate's frame, in typical distances of a candidate
-_SHARE, _LEAST_SHARE = 0.5, 0.1  # measured, where the error equals the candidates' spread; ever
-_SMOOTHING = 0.3
+_REACH = 2.1  # of the surrogate's frame, in typical distances of a candidate
+_SHARE = 0.55  # that is measured, where the surrogate's miss equals the candidates' spread
+_SHARE_POWER = 2.5  # of that ratio
+_TRUSTED = -0.45  # below this error the surrogate's lowest point is a candidate
+_SMOOTHING = 0.25
 _SMALLEST, _SMALLEST_DRIFTING = 1e-10, 0.02
-_PATIENCE = 15  # results without a gain, for each dimension
+_PATIENCE = 30  # results without a gain, for each dimension
 
 
 @attrs.define(eq=False)
@@ -107,12 +112,12 @@ class Evolution:
         self.candidates = self.spread.draw(self.size, run.rng)
         self.forecasts, self.needed = np.full(self.size, np.nan), self.size
         if model is not None:
-            if self.error < 0:
+            if self.error < _TRUSTED:
                 self.candidates[0] = model.lowest()
             forecasts = model.values(self.candidates)
             order = np.argsort(forecasts, kind="stable")
             self.candidates, self.forecasts = self.candidates[order], forecasts[order]
-            share = max(_SHARE * math.exp(self.error), _LEAST_SHARE)
+            share = _SHARE * math.exp(_SHARE_POWER * self.error)
             self.needed = min(max(math.ceil(share * self.size), len(self.open)), self.size)
 
     def _learn(self, model: _Anchored | None) -> None:

@@ -14,8 +14,8 @@ from asktell.methods.trust_region import TrustRegion
 from asktell.models.arrays import Array
 from asktell.models.frame import Frame
 
-_GAP_SHARE = 0.05  # of its height above the record, to be gained in one window
-_SAME = 0.03
+_GAP_SHARE = 0.1  # of its height above the record, to be gained in one window
+_SAME = 0.015
 
 
 class Ending(enum.Enum):
@@ -57,7 +57,7 @@ class LocalSearch:
     def adopt(self, result: Result, run: Run) -> bool:
         """Move to a result that it did not ask for, if its frame is of use there."""
         step = self.region.frame.inverse @ (result.point - self.here.point)
-        if self.region.asked and np.linalg.norm(step) > 5:
+        if self.region.asked and np.linalg.norm(step) > 2:
             return False
         self.region.offer(result, run)
         self.ending = None
@@ -65,7 +65,7 @@ class LocalSearch:
 
     def _verdict(self, minima: Minima, run: Run) -> Ending | None:
         value, trace, pending = self.here.value, self.trace, len(self.region.open)
-        window = 2 * run.dimension + 6 + min(pending, 90)
+        window = 3 * run.dimension // 2 + 6 + min(pending, 90)
         if len(trace) > window and trace[-window - 1] == value and self.region.level:
             return Ending.LEVEL
         gap = value - run.history.values.min(initial=value)

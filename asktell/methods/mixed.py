@@ -185,7 +185,7 @@ class Mixed(Method[MixedState]):
     ) -> tuple[int, float] | None:
         """Of the values on these axes that have not been held, the one with the best result."""
         points = run.snap(run.history.points[ranking(run)])
-        waiting = axes & (points != best)
+        waiting = axes & (points != best) & (run.dimension > 1)  # some axis must stay free
         for axis, value in state.holds:
             waiting[:, axis] &= points[:, axis] != value
         if not waiting.any():

@@ -1,4 +1,4 @@
-"""What `auto` does with exact readings of real parameters: a descent, then three ways out of a well.
+"""What `auto` does with exact readings of reals: a descent, then three ways out of a well.
 
 It opens with the trust-region descent, which is the quickest way down a smooth or ill-scaled well.
 After that the trials are shared among three global searches. A search's share grows each time it
@@ -32,11 +32,12 @@ from asktell.models.arrays import Array
 from asktell.models.distribution import Distribution
 from asktell.models.frame import Frame
 
-_FIRST_RADIUS, _SAMPLED_RADIUS, _SCANNED_RADIUS = 0.3, 0.15, 0.03
-_SIGMA, _SHAPE_POWER, _TO_MIDDLE = 0.2, 0.25, 0.3
-_FIRST_GROWTH, _GROWTH, _MOST_GROWTH = 1.3, 1.5, 30.0
-_SETTLED = 0.01  # a cloud's width at which a descent is quicker
-_CLOSING = 12  # trials a dimension that are kept for a last descent
+_FIRST_RADIUS, _SAMPLED_RADIUS, _SCANNED_RADIUS = 0.3, 0.1, 0.035
+_SIGMA, _SHAPE_POWER, _TO_MIDDLE = 0.15, 0.2, 0.5
+_FIRST_GROWTH, _GROWTH, _MOST_GROWTH = 1.3, 2.3, 30.0
+_SETTLED = 0.005  # a cloud's width at which a descent is quicker
+_SMOOTH = -1.0  # if the surrogate's error is below this: at a kink the cloud does better
+_CLOSING = 10  # trials a dimension that are kept for a last descent
 _REWARD, _MOST_REWARD = 2.0, 8.0
 
 
@@ -114,7 +115,7 @@ class Portfolio(Method[PortfolioState]):
 
 
 def _shares(run: Run) -> Array:
-    return np.array([1.0, 0.7 * (2 / run.dimension) ** 0.5, 0.3])
+    return np.array([1.0, 2.2 * (2 / run.dimension) ** 0.5, 0.2])
 
 
 def _charge(state: PortfolioState, run: Run) -> None:
@@ -126,7 +127,11 @@ def _is_settled(evolution: Evolution, run: Run) -> bool:
     closing = (
         run.dimension < run.left < _CLOSING * run.dimension and evolution.spread.generation > 1
     )
-    return closing or evolution.spread.width < _SETTLED or evolution.is_spent(run)
+    return (
+        closing
+        or (evolution.spread.width < _SETTLED and evolution.error < _SMOOTH)
+        or evolution.is_spent(run)
+    )
 
 
 def _descend(state: PortfolioState, start: Reading, frame: Frame) -> None:
@@ -156,9 +161,8 @@ def _descend_from_findings(state: PortfolioState, run: Run) -> bool:
 def _next_turn(state: PortfolioState, run: Run) -> None:
     record, rival = state.record, state.rival
     _charge(state, run)
-    if state.turn is not None and record is not None and rival is not None:
-        if record.value < rival.value and np.linalg.norm(record.point - rival.point) > 0.01:
-            state.rewards[state.turn] = min(state.rewards[state.turn] * _REWARD, _MOST_REWARD)
+    if state.turn is not None and record and rival and _is_another_well(record, rival):
+        state.rewards[state.turn] = min(state.rewards[state.turn] * _REWARD, _MOST_REWARD)
     if record is None:
         state.phase, state.search = Phase.SAMPLING, Sample()
         return
@@ -175,8 +179,12 @@ def _next_turn(state: PortfolioState, run: Run) -> None:
         state.search = AxisScan(Reading(record.point.copy(), record.value))
 
 
+def _is_another_well(record: Reading, rival: Reading) -> bool:
+    return bool(record.value < rival.value and np.linalg.norm(record.point - rival.point) > 0.01)
+
+
 def _softened(frame: Array) -> Array:
-    """A covariance that leans towards a frame's shape: a well's own is too narrow for a wide search."""
+    """A covariance that only leans towards a well's shape: that is too narrow to search in."""
     variances, axes = np.linalg.eigh(frame @ frame.T)
     shape = (axes * np.maximum(variances / variances[-1], 1e-13) ** _SHAPE_POWER) @ axes.T
     return np.asarray(shape / shape.diagonal().max())

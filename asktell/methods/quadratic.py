@@ -50,9 +50,9 @@ class Quadratic(Method[QuadraticState]):
         return state.search.ask(state.minima, run)
 
     def tell(self, state: QuadraticState, result: Result, run: Run) -> None:
-        if not state.search.tell(result, run) and result.value < state.record:
-            if not state.search.adopt(result, run):
-                state.search = self._search(Reading.of(result))
+        news = not state.search.tell(result, run) and result.value < state.record
+        if news and not state.search.adopt(result, run):
+            state.search = self._search(Reading.of(result))
         state.record = min(state.record, result.value)
 
     def describe(self, state: QuadraticState, run: Run) -> str:

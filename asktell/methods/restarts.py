@@ -12,7 +12,7 @@ from asktell.methods.reading import Reading
 from asktell.models.arrays import Array
 
 _REMEMBERED = 60
-_BASIN = 0.15  # a minimum claims worse starts this near
+_BASIN = 0.12  # a minimum claims worse starts this near
 _CANDIDATES = 3  # more would crowd the corners
 
 
@@ -49,7 +49,7 @@ class Sample:
 
     def ask(self, run: Run) -> Array | None:
         """The next point; None once there are enough results."""
-        if self.asked - len(self.open) >= 2 * run.dimension + 4:
+        if self.asked - len(self.open) >= 3 * run.dimension + 3:
             return None
         self.asked += 1
         self.open.append(run.ticket)

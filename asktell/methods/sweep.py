@@ -1,4 +1,4 @@
-"""One pass over the axes: two probes and the vertex of their parabola, from the best point so far."""
+"""One pass over the axes from the best point: two probes, and their parabola's vertex."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _MOST_AT_ONCE = 128  # axes
 
 @attrs.define(eq=False)
 class Sweep:
-    """Axes are probed in blocks, as wide as the trials pending, and a block's vertices tried at once."""
+    """Axes are probed in blocks that keep all workers busy; a block's vertices make one trial."""
 
     here: Reading
     probe: float
@@ -61,7 +61,7 @@ class Sweep:
 
     def _probes(self, run: Run) -> Array:
         self.origin = Reading(self.here.point.copy(), self.here.value)
-        width = min(2 * self.workers - 1, _MOST_AT_ONCE)
+        width = min(4 * self.workers - 3, _MOST_AT_ONCE)
         self.first, self.last = self.last, min(self.last + width, run.dimension)
         axes = np.repeat(np.arange(self.first, self.last), 2)
         places = self.here.point[axes] + self.probe * np.resize([1.0, -1.0], len(axes))

@@ -3,7 +3,8 @@
 Phases: SWEEPING fits a parabola along each axis in turn. That gains from the third trial on, and
 measures each parameter's scale. DESCENDING is limited-memory BFGS in those scales, on differences
 or on told gradients. EVOLVING is CMA-ES with a diagonal covariance, for what is not smooth. Each
-starts from the record and runs until it stops gaining; then the round begins again.
+starts from the record and runs until it stops gaining. The first two alternate, with ever finer
+probes, before the third has its turn.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from asktell.methods.sweep import Sweep
 from asktell.models.arrays import Array
 from asktell.models.distribution import Distribution
 
+_FIRST_PROBE, _FINER, _FINEST = 0.25, 0.3, 1e-4
 _FIRST_SIGMA = 0.05
 
 
@@ -38,6 +40,7 @@ class WideState:
     record: Reading
     scales: Array  # by axis: the inverse root of the curvature, at most 1
     phase: Phase = Phase.SWEEPING
+    probe: float = _FIRST_PROBE
 
 
 @attrs.frozen
@@ -46,7 +49,7 @@ class Wide(Method[WideState]):
 
     def start(self, run: Run) -> WideState:
         record = Reading(run.start.copy(), math.inf)
-        return WideState(Sweep.at(record, 0.25), record, np.ones(run.dimension))
+        return WideState(Sweep.at(record, _FIRST_PROBE), record, np.ones(run.dimension))
 
     def ask(self, state: WideState, run: Run) -> Array | None:
         if state.search.is_spent(run):
@@ -67,8 +70,8 @@ class Wide(Method[WideState]):
                     Phase.DESCENDING,
                     QuasiNewton.at(state.record, state.scales),
                 )
-            elif not own and result.ticket is None:
-                state.phase, state.search = Phase.SWEEPING, Sweep.at(state.record, 0.25)
+            elif not (own or run.pending or state.phase is Phase.SWEEPING):  # an added result
+                state.phase, state.search = Phase.SWEEPING, Sweep.at(state.record, state.probe)
 
     def describe(self, state: WideState, run: Run) -> str:
         return {
@@ -82,8 +85,12 @@ class Wide(Method[WideState]):
         if isinstance(search, Sweep) and record.value < math.inf:
             state.scales = search.scales()
             state.phase, state.search = Phase.DESCENDING, QuasiNewton.at(record, state.scales)
-        elif isinstance(search, Evolution):
-            state.phase, state.search = Phase.SWEEPING, Sweep.at(record, run.rng.uniform(0.02, 0.4))
+        elif isinstance(search, Evolution) or (
+            isinstance(search, QuasiNewton) and state.probe > _FINEST
+        ):
+            afresh = isinstance(search, Evolution)
+            state.probe = run.rng.uniform(0.1, 0.4) if afresh else _FINER * state.probe
+            state.phase, state.search = Phase.SWEEPING, Sweep.at(record, state.probe)
         else:
             sigma = _FIRST_SIGMA if record.value < math.inf else 0.3
             spread = Distribution.at(record.point, sigma, state.scales**2)

@@ -15,8 +15,8 @@ from asktell.models.arrays import Array
 
 MOST_CORRELATED = 100  # dimensions
 _WIDEST = 0.4  # deviation along an axis of the cube
-_HASTE = 1.3  # on the tutorial's covariance rates, since budgets here are short
-_DAMPING = 1.0
+_HASTE = 1.2  # on the tutorial's covariance rates, since budgets here are short
+_DAMPING = 0.7  # and on its damping of the step
 
 
 @attrs.define(eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 from asktell.models.arrays import Array
 
 _MOST_BEND = 1.6  # logarithm of the curvatures' spread that one step corrects
+_WELL_POSED = 0.4  # a cosine
 _MOST_SKEW = 1e9  # longest axis over shortest; rounding rules beyond
 
 
@@ -59,10 +60,17 @@ class Frame:
             self._reshape(axes, np.exp(-0.5 * rate * (logs - logs.mean())))
 
     def match_secant(self, move: Array, change: Array) -> None:
-        """Make the curvature explain a change of gradient over a move (Powell's symmetric rule)."""
+        """Make the curvature explain a change of gradient over a move.
+
+        By the symmetric rank-one rule where that is well posed, and otherwise by Powell's.
+        """
         step = self.inverse @ move
-        if (square := step @ step) > 1e-200:
-            miss = change @ self.forward - self.curvature @ step
+        if (square := step @ step) < 1e-200:
+            return
+        miss = change @ self.forward - self.curvature @ step
+        if abs(miss @ step) > _WELL_POSED * np.linalg.norm(miss) * math.sqrt(square):
+            self.curvature = self.curvature + miss[:, None] * (miss / (miss @ step))
+        else:
             half = (miss - 0.5 * (miss @ step) / square * step)[:, None] * step / square
             self.curvature = self.curvature + half + half.T
 

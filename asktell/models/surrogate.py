@@ -3,7 +3,7 @@
 Steps s are measured from a known point in a frame, x = centre + frame·s, so that 1 is about a trust
 radius in every direction. The model is a Gaussian process whose kernel is a sum of terms:
 
-    a slope + the curvature known so far, rescaled + a change of curvature (any, or along the axes)
+    a slope + the curvature known so far, rescaled + a change of curvature (any, or along axes)
     + cubic and quartic terms + a rough Matérn term + noise (even, by distance, and by value).
 
 Each fit moves the terms' weights one step towards their maximum likelihood (MacKay's fixed point).
@@ -21,18 +21,20 @@ import numpy as np
 from asktell.models.arrays import Array
 
 RESCALED, CURVATURE, AXIAL, CUBIC, QUARTIC, ROUGH, NOISE, BY_DISTANCE, BY_VALUE = range(9)
-_ROUGH_LENGTH = 0.7
-_DISTANCE_POWER = 4.5  # of a squared distance
-_DAMPING = 2.3  # degrees of freedom that a term must explain before its weight moves freely
-_KEPT = 0.85  # of the known curvature; too much of it would shorten every later step
+_ROUGH_LENGTH = 0.5
+_DISTANCE_POWER = 5  # of a squared distance
+_DAMPING = 3.0  # degrees of freedom that a term must explain before its weight moves freely
+_KEPT = 0.75  # of the known curvature; too much of it would shorten every later step
 _FARTHEST = 1e12  # squared; beyond this a point says nothing
+_ALIKE = 2.0  # how strongly the curvatures along the cube's axes are presumed equal
+_PRINCIPAL = 0.6  # length of the frame's own axes among those of the axial term
 _MOST_POINTS = 130
 
 
 def points_wanted(dimension: int) -> int:
-    """Half as many again as a full quadratic needs, within what one step can afford."""
+    """More than a full quadratic needs, within what one step can afford."""
     full = dimension * (dimension + 3) // 2
-    return max(min(int(1.55 * full + 3.6 * dimension + 8), _MOST_POINTS), 2 * dimension + 10)
+    return max(min(int(1.4 * full + 3 * dimension + 8), _MOST_POINTS), 2 * dimension + 10)
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +50,7 @@ class Prior:
         logs = np.log(weights / self.weights)
         logs *= 1 - np.where(logs > 0, *self.pulls)
         logs += evidence * np.where(evidence > 0, *self.rates)
-        logs[CURVATURE] = max(logs[CURVATURE], -3.0)
+        logs[CURVATURE] = max(logs[CURVATURE], -2.0)
         moved = self.weights * np.exp(np.minimum(np.maximum(logs, -18.0), 12.0))
         moved[BY_VALUE] = min(moved[BY_VALUE], 1.0)
         return np.asarray(moved)
@@ -154,10 +156,14 @@ def fit(
     if gradient is not None:
         told, open_slopes = np.nan_to_num(gradient) @ frame, axes[np.isnan(gradient)]
         unit, kept = unit or float(np.linalg.norm(told)), 1.0
+        if not len(open_slopes):  # changes of gradient have set the curvature better
+            weights = weights * np.where(np.arange(len(weights)) <= AXIAL, 1e-6, 1.0)
+    axes = np.vstack([axes, _PRINCIPAL * np.linalg.eigh(frame.T @ frame)[1].T])
     if not unit > 1e-290:
         return None
     rises, known, told = np.clip(near.rises / unit, -1e60, 1e60), known / unit, told / unit
     bends, axial = 0.5 * ((steps @ known) * steps).sum(axis=1), (steps @ axes.T) ** 2
+    axial[:, :dimension] += _ALIKE * axial[:, :dimension].mean(axis=1)[:, None]
     products, to_centre = steps @ steps.T, _matern(near.squares)
 
     terms = np.empty((NOISE, count, count))
@@ -186,7 +192,9 @@ def fit(
     damping = _DAMPING * freedom / (freedom + 1) + 1e-9
     curvature = (kept + weights[RESCALED] * (bends @ loads)) * known
     curvature += 2 * weights[CURVATURE] * (steps.T * loads) @ steps
-    curvature += 2 * weights[AXIAL] * (axes.T * (loads @ axial)) @ axes
+    by_axis = loads @ axial
+    by_axis[:dimension] += _ALIKE * by_axis[:dimension].mean()
+    curvature += 2 * weights[AXIAL] * (axes.T * by_axis) @ axes
     return Surrogate(
         unit,
         told + slope @ open_slopes,
@@ -225,5 +233,11 @@ def _solve(
         return None
     if not np.abs(solved[:, -1]).max(initial=0.0) < 1e100:
         return None
-    precision = solved[:count, :count] * scales[:, None] * scales
-    return solved[:count, -1] * scales, solved[count:, -1], precision, -solved[count:, count:-1]
+    precision = np.asarray(solved[:count, :count] * scales[:, None] * scales)
+    covariance = np.asarray(-solved[count:, count:-1])
+    return (
+        np.asarray(solved[:count, -1] * scales),
+        np.asarray(solved[count:, -1]),
+        precision,
+        covariance,
+    )

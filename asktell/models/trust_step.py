@@ -21,15 +21,12 @@ class Walls:
     room: Array
 
     @classmethod
-    def around(cls, centre: Array, frame: Array, failures: Array | None = None) -> Walls:
-        """The cube's faces, and planes halfway to `failures`, which are given as steps."""
+    def around(cls, centre: Array, frame: Array, more: tuple[Array, Array] | None = None) -> Walls:
+        """The cube's faces, and perhaps more rows and their room."""
         rows, room = [frame, -frame], [1 - centre, centre]
-        if failures is not None and len(failures):
-            squares = (failures * failures).sum(axis=1)
-            nearest = np.argsort(squares, kind="stable")[: 2 * len(centre)]
-            nearest = nearest[squares[nearest] > 0]
-            rows.append(failures[nearest])
-            room.append(0.5 * squares[nearest])
+        if more is not None:
+            rows.append(more[0])
+            room.append(more[1])
         normals = np.concatenate(rows)
         lengths = np.sqrt((normals * normals).sum(axis=1))
         return cls(normals / lengths[:, None], np.concatenate(room) / lengths)

@@ -1,4 +1,4 @@
-"""Problems from outside BBOB, in any dimension, each with the minimum 0. No method was tuned on them.
+"""Problems from outside BBOB, in any dimension, with the minimum 0. No method was tuned on them.
 
 Each entry gives the function, where its minimum lies, and how far from there the box reaches.
 """
@@ -77,7 +77,7 @@ def decays(dim: int) -> Problem:
 
 
 def ladder(dim: int) -> Problem:
-    """Match an LC ladder's loss in decibels to Butterworth's; x are the logarithms of its elements."""
+    """Match an LC ladder's loss in decibels to Butterworth's, by the logarithms of its parts."""
     frequencies = 1j * np.linspace(0.1, 2, 30)
     true = np.log(2 * np.sin((np.arange(dim) + 0.5) * np.pi / dim))
 
