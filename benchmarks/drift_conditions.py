@@ -2,8 +2,8 @@
 
     python -m benchmarks.drift_conditions [--method track] [--dim 3 8] [--only pause grid]
 
-The well has depth 1 and circles once in about 2,000 steps. Each row changes one thing. The figure is
-the mean regret of every point applied after the first fifth, beside that of holding the start.
+The well has depth 1 and circles once in about 2,000 steps. Each row changes one thing. The figure
+is the mean regret of every point applied after the first fifth, beside that of holding the start.
 """
 
 from __future__ import annotations
@@ -115,7 +115,8 @@ def follow(method: str, condition: str, dimension: int, seed: int, steps: int) -
         t += rig.rng.exponential() if condition == "uneven" else 1.0
         t += 40_000 * (condition == "pause" and step in (steps // 3, 2 * steps // 3))
         trial = optimizer.ask()
-        start = trial.x if step == 0 else start  # noqa: F821
+        if step == 0:
+            start = trial.x
         rows.append([rig.regret(trial.x, t), rig.regret(start, t), rig.walled and trial.x[0] > 0.6])
         waiting.append((trial, rig.read(trial.x, t), t // 10 if condition == "coarse" else t))
         if len(waiting) > 3 * (condition == "late"):

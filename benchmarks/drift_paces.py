@@ -2,7 +2,7 @@
 
     python -m benchmarks.drift_paces --pace 4 --steps 1000 --dim 3 7
 
-Hindsight is the best, for each scene and dimension, of the peers' settings that the yardstick keeps.
+Hindsight takes, for each scene and dimension, the best of the yardstick's peer settings.
 """
 
 from __future__ import annotations

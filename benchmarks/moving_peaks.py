@@ -2,7 +2,7 @@
 
     python -m benchmarks.moving_peaks [--changes 100] [--seeds 0 1 2] [--shift 1.0]
 
-Ten cones in five dimensions move, with λ = 0, after every 5,000 evaluations. The method is not told.
+Ten cones in five dimensions move, with λ = 0, after every 5,000 evaluations. Nobody is told.
 The published figures are for a shift of 1, where DEAP's own scenario has 1.5.
 """
 

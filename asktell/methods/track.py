@@ -36,8 +36,6 @@ _MOST_FILTERED = 20  # dimensions
 _LOCATED, _RECOVERED = 0.1, 0.03  # a descent ends when a round adds this share to its gain
 _MOST_ROUNDS = 30
 _SAMPLES = 4
-_RN = 1.1
-_RQ = 1
 _UNEASY, _CALM = 2.2, 30  # jumps that discredit the filter, and the readings in which one fades
 _OVER_USUAL, _FINEST_GAIN = 3.0, 1e-3  # of the usual doubt, of the whole gain: no need to go on
 _SHUT_OUT = 10  # failures in a row at home, after which other places are tried
@@ -173,14 +171,15 @@ class Track(Method[TrackState]):
 
     def _start_sizing(self, state: TrackState, run: Run) -> None:
         # Under noise only a wide probe shows the curvature.
-        state.radius = self.step * (_RN * math.sqrt(len(state.axes)) if run.noisy else _RQ)
+        dimension = len(state.axes)
+        state.radius = self.step * (math.sqrt(dimension) if run.noisy else max(dimension, 2) / 8)
         state.phase, state.follower, state.rises = Phase.SIZING, None, []
         state.failures, state.unease, state.survey.steady = 0, 0.0, 0
 
     def _size(self, state: TrackState, descent: Descent, result: Result, run: Run) -> None:
         if result.failed:
             state.radius *= 0.9
-            if state.radius < self.step / 50:
+            if state.radius < self.step / 100:
                 self._locate(state, descent.point, run)
             return
         state.rises.append(result.objective - descent.objective)

@@ -22,7 +22,7 @@ from asktell.models.moving_quadratic import MovingQuadratic
 from asktell.models.qp import solve_qp
 from asktell.models.unrest import VELOCITY
 
-_BALANCE = 0.7  # a probe's cost, against the expected cost of not knowing the floor
+_BALANCE = 0.6  # a probe's cost, against the expected cost of not knowing the floor
 _HASTE = 0.2  # the same, against the height above the floor
 _SHRINK, _GROW = 0.915, 1.1  # the most that the cost changes for one reading
 _FINEST, _WIDEST = 1e-4, 0.25  # probes, in the cube
@@ -33,12 +33,9 @@ _WARY = 20  # readings after a failure, in which there is no haste
 _UNLIKE = 0.5  # the relative variance of another well's curvature
 _NOISY = 0.7  # of the cost: more noise calls for opposite probes, whose misfit cancels
 _CENTRAL = 0.1  # readings of the floor itself, for each probe
-_PERIOD = 2.0
-_RENEW = 2
-_TURN = 5
-_BEND = 0.25
-_QUIET = 4
-_NOISE0 = 0.1
+_TURN = 3.0  # turns for each unit of distance: a well in a box cannot keep its course
+_BEND_LENGTH = 0.25  # a move of this length may change the curvature by its own size
+_FEWEST, _MOST = 4, 20  # readings between reviews, which cost more in more dimensions
 
 
 @attrs.define(eq=False)
@@ -68,7 +65,7 @@ class Follower:
         cls, point: Array, axes: Indices, radius: float, zero: float, unit: float, run: Run
     ) -> Follower:
         """For a place where the objective is about `zero`, and changes by `unit` over `radius`."""
-        noise = (run.noise / unit) ** 2 if run.noise else _NOISE0 if run.noisy else 1e-4
+        noise = (run.noise / unit) ** 2 if run.noise else 0.1 if run.noisy else 1e-4
         model = MovingQuadratic.vague(len(axes), radius, noise, known=bool(run.noise))
         still, each = np.zeros(len(axes)), np.eye(len(axes))
         frame = (still, radius * each, radius**2 * each, still.copy())
@@ -94,12 +91,12 @@ class Follower:
 
     def root(self) -> Array:
         """Columns along which the curvature is 1, in the objective's unit."""
-        return self.model.principal / np.sqrt(self.model.bends * self.unit)
+        return np.asarray(self.model.principal / np.sqrt(self.model.bends * self.unit))
 
     def shape(self) -> Array:
         """The same with a typical length of 1, and rounder, as a guess for other wells."""
         lengths = np.sqrt(np.median(self.model.bends) / self.model.bends)
-        return self.model.principal * np.clip(lengths, 0.5, 2.0)
+        return np.asarray(self.model.principal * np.clip(lengths, 0.5, 2.0))
 
     def centre(self, ticks: float) -> Array:
         """Where the floor will be."""
@@ -149,7 +146,8 @@ class Follower:
             surprise = self.model.observe(offset, ticks, value, _SHOCK * self.cost)
             self.good, self.failures, self.successes = result.point.copy(), 0, self.successes + 1
         self.unreviewed += result.measured or not result.failed
-        if self.unreviewed >= max(4, min(_PERIOD * len(self.axes) - 2, 20, 4 + self.reviews / 3)):
+        period = min(2 * len(self.axes) - 2, _MOST, _FEWEST + self.reviews / 3)
+        if self.unreviewed >= max(period, _FEWEST):
             self._review(run)
         return self.unit * surprise
 
@@ -168,7 +166,7 @@ class Follower:
     def _review(self, run: Run) -> None:
         model, count = self.model, self.unreviewed
         model.settle()
-        if count < 8 or self.reviews % _RENEW == 0:
+        if count < 8 or self.reviews % 2 == 0:
             model.renew_metric()
         self.unreviewed, self.reviews = 0, self.reviews + 1
         bends, principal, slope = model.bends, model.principal, model.slope()
@@ -206,9 +204,8 @@ class Follower:
 
     def _reframe(self, shift: Array, velocity: Array) -> None:
         self.model.reframe(shift, velocity - self.velocity)
-        self.model.ageing += (
-            float(shift @ shift) / _BEND**2 / (1 + (_QUIET * self.model.noise / self.cost) ** 2)
-        )
+        noisiness = (6 * self.model.noise / self.cost) ** 2  # under noise most moves are jitter
+        self.model.ageing += float(shift @ shift) / _BEND_LENGTH**2 / (1 + noisiness)
         levels, speed = self.model.unrest.levels, math.sqrt(velocity @ velocity / len(velocity))
         levels[VELOCITY] = max(levels[VELOCITY], _TURN * speed**3)
         self.model.renew_stirring()
@@ -232,7 +229,8 @@ class Follower:
         slope = self.model.slope(ticks) + self.push
         uphill = self.inverse.dot(slope)
         square = max(uphill.dot(slope) / (2 * self.cost), uphill.dot(uphill) / _WIDEST**2)
-        return ticks * self.velocity - (uphill / math.sqrt(square) if square > 1 else uphill)
+        aim: Array = ticks * self.velocity - (uphill / math.sqrt(square) if square > 1 else uphill)
+        return aim
 
     def _shortening(self, move: Array, sizes: float) -> float:
         """The factor that keeps a move within so many probe sizes, and within the widest probe."""

@@ -84,7 +84,7 @@ def far_point(floors: Array, run: Run) -> Array:
 
 
 def least_explained(points: Array, values: Array, floors: Array, depths: Array) -> Array:
-    """The point that lies lowest under the known wells, each taken as a cone that covers all values.
+    """The point that lies lowest under the known wells, taken as cones that cover all values.
 
     A reading below every such cone hints at a well not yet known, however small its basin.
     """

@@ -32,14 +32,8 @@ _AGEING = 1e-5  # relative variance that the curvature gains with each reading
 _FLATTEST = 1e-6  # of the sharpest curvature
 _LONGEST_UNSETTLED = 28.0  # ticks
 _MOST_UNREST = np.array([1e40, 1e40, 1e40, 1e-2, 1e-4])
-_CAUTION = 1.0
-_SHR = 0
-_SHAPE = 1
-_V0 = 0.0015
-_OFF = 0.15
-_DIAG = 0.6
-_H0 = 0.5
-_SPEED0 = 0.01
+_CAUTION = 2.0  # variances of doubt that the metric adds to a squared curvature
+_FIRST_SPEED = 0.002  # expected along each axis, for one tick
 
 
 @functools.cache
@@ -71,8 +65,10 @@ class MovingQuadratic:
         """For readings that vary by about 1 within `radius`, with noise of about this variance."""
         rows, columns, _ = _pairs(dimension)
         bend, moving, each = 1 / radius**2, 2 * dimension + 2, np.ones(dimension)
-        mean = np.concatenate((np.zeros(moving), _H0 * bend * (rows == columns)))
-        speed, bend_doubts = _V0 or _SPEED0 * radius, bend * np.where(rows == columns, _DIAG, _OFF)
+        mean = np.concatenate((np.zeros(moving), 0.5 * bend * (rows == columns)))
+        # Noise would fill a wide prior with false differences between directions.
+        bend_doubts = bend * np.where(rows == columns, 1.0, 0.3) * (0.5 if noise > 0.01 else 1.0)
+        speed = _FIRST_SPEED
         doubts = np.concatenate(([10], 3 / radius * each, [0.05], speed * bend * each, bend_doubts))
         levels = np.array([noise, 1e-4, 1e-6, speed**2, (0.03 * speed) ** 2])
         model = cls(
@@ -223,18 +219,13 @@ class MovingQuadratic:
         moving, by_row, by_column = 2 * self.dimension + 2, self.metric[rows], self.metric[columns]
         shape = by_row[:, rows] * by_column[:, columns] + by_row[:, columns] * by_column[:, rows]
         size, doubt = self.metric[rows, columns], self.covariance[moving:, moving:]
-        doubt += self.ageing * (_SHAPE * shape / (2 * self.dimension) + size[:, None] * size)
+        doubt += self.ageing * (shape / (2 * self.dimension) + size[:, None] * size)
         self.ageing = 0.0
         curvature = np.zeros_like(self.metric)
         curvature[columns, rows] = self.mean[moving:]
         bends, axes = np.linalg.eigh(curvature)
         along = 2 * weights[:, None] * axes[rows] * axes[columns]
         doubts = (along * (doubt @ along)).sum(axis=0)
-        if _SHR:
-            typical = np.abs(bends).mean()
-            apart = (bends - typical) ** 2
-            own = apart / (apart + _SHR * self.dimension * np.abs(doubts) + 1e-300)
-            bends = np.where(bends > typical, typical + own * (bends - typical), bends)
         bends = np.sqrt(bends**2 + _CAUTION * np.abs(doubts))
         self.bends = np.maximum(bends, _FLATTEST * bends.max() + 1e-30)
         self.metric, self.principal = (axes * self.bends) @ axes.T, np.ascontiguousarray(axes)

@@ -7,8 +7,6 @@ and the levels climb the whitened score. Only the moving states are followed, no
 
 from __future__ import annotations
 
-import math
-
 import attrs
 import numpy as np
 
