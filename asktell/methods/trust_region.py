@@ -45,6 +45,7 @@ _BENDING = 1.06  # over the root of the dimension
 _ALONG_STEP = 0.11  # logarithm of the stretch along a good step
 _UNCOVERED, _DOUBTFUL, _PROBE = 0.27, 0.04, 0.65
 _NEW, _LONGER = 0.3, 2.5  # beside pending steps: in lengths of the step; in radii
+_ROUNDING = 1e-13  # changes below this share of the value are the simulator's rounding
 _SMALLEST, _SMALLEST_UNSTEADY = 1e-9, 0.04
 
 
@@ -170,6 +171,8 @@ class TrustRegion:
         if model is None:  # a plateau, or failures all round: a few tries at random
             given_up = self.asked > 3 * run.dimension + 6 and not self.open
             return None if given_up else here.point + self._random_move(run)
+        if model.unit < _ROUNDING * abs(here.value) and frame.radius < 1e-2:
+            return None
         self.weights = _PRIOR.moved(self.weights, model.evidence)
         frame.curvature = model.unit * model.curvature
         failures = (points[values == math.inf] - here.point) @ frame.inverse.T
