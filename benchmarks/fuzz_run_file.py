@@ -1,4 +1,4 @@
-"""Fuzz the readers of run files and dumps: python -m benchmarks.fuzz_run_file [SECONDS]
+"""Mangled run files and dumps, for benchmarks.fuzz.
 
 Half the inputs have raw bytes changed. The rest have a record's content changed under a sound
 checksum, which is what reaches the code behind the checksums.
@@ -9,10 +9,6 @@ from __future__ import annotations
 import contextlib
 import math
 import random
-import resource
-import sys
-import tempfile
-import time
 import warnings
 import zlib
 from pathlib import Path
@@ -98,23 +94,3 @@ def one_case(folder: Path, records: list[Any], dumped: Any, rng: random.Random) 
             use(optimizer)
             return True
     return False
-
-
-def main(seconds: float = 120, first_seed: float = 0) -> None:
-    with tempfile.TemporaryDirectory() as name:
-        records, dumped = sample(Path(name, "sample"))
-        deadline, slowest, opened, cases = time.monotonic() + seconds, 0.0, 0, 0
-        while (began := time.monotonic()) < deadline:
-            seed = int(first_seed) + cases
-            try:
-                opened += one_case(Path(name), records, dumped, random.Random(seed))
-            except Exception as error:
-                error.add_note(f"seed {seed}")
-                raise
-            slowest, cases = max(slowest, time.monotonic() - began), cases + 1
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"{cases} cases, {opened} opened, slowest {slowest:.2f} s, peak {peak:.0f} MB")
-
-
-if __name__ == "__main__":
-    main(*map(float, sys.argv[1:]))

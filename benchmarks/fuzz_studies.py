@@ -1,17 +1,7 @@
-"""Fuzz the readers of studies, templates, simulator output and Dakota results.
+"""Mangled studies, templates, simulator output and Dakota results, for benchmarks.fuzz."""
 
-    python -m benchmarks.fuzz_studies [--seconds 120] [--seed 0] [TARGET ...]
-
-Every input must give a result or asktell's own error. The slowest input and the peak memory show.
-"""
-
-import argparse
 import math
-import random
 import re
-import resource
-import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -132,33 +122,3 @@ def attempt(target, rng, folder):
             return TARGETS[target](rng, folder)
         except AskTellError:
             return False
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("targets", nargs="*", default=list(TARGETS))
-    parser.add_argument("--seconds", type=float, default=120, help="of CPU for each target")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    for target in arguments.targets:
-        count, accepted, slowest = 0, 0, (0.0, "")
-        deadline = time.process_time() + arguments.seconds
-        with tempfile.TemporaryDirectory() as folder:
-            while (began := time.process_time()) < deadline:
-                case = f"{arguments.seed}/{count}"
-                try:
-                    accepted += attempt(target, random.Random(case), Path(folder))
-                except Exception as error:
-                    error.add_note(f"{target}, with random.Random({case!r})")
-                    raise
-                count, slowest = count + 1, max(slowest, (time.process_time() - began, case))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(
-            f"{target}: {count} inputs, {accepted} accepted, no crash; "
-            f"slowest {slowest[0]:.2f} s (case {slowest[1]}); peak {peak:.0f} MB",
-            flush=True,
-        )
-
-
-if __name__ == "__main__":
-    main()

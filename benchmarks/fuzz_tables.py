@@ -1,4 +1,4 @@
-"""Fuzz the table reader: python -m benchmarks.fuzz_tables [SECONDS [FIRST_SEED]]
+"""Mangled tables, for benchmarks.fuzz.
 
 Each case must be refused with our own error and add nothing, or else be imported so that a second
 import adds nothing. A workbook is changed both as bytes and inside a sound archive.
@@ -10,10 +10,6 @@ import datetime as dt
 import io
 import random
 import re
-import resource
-import sys
-import tempfile
-import time
 import warnings
 import zipfile
 from pathlib import Path
@@ -93,23 +89,3 @@ def one_case(path: Path, files: list[bytes], rng: random.Random) -> bool:
         path.write_bytes(rng.choice([to_csv, to_json])(run).encode())
         assert not import_table(run, path).added
     return True
-
-
-def main(seconds: float = 120, first_seed: float = 0) -> None:
-    files, slowest, imported, cases = samples(), 0.0, 0, 0
-    with tempfile.TemporaryDirectory() as folder:
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
-            seed, began = int(first_seed) + cases, time.process_time()
-            try:
-                imported += one_case(Path(folder, "table"), files, random.Random(seed))
-            except Exception as error:
-                error.add_note(f"seed {seed}")
-                raise
-            slowest, cases = max(slowest, time.process_time() - began), cases + 1
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"{cases} cases, {imported} imported, slowest {slowest:.2f} s, peak {peak:.0f} MB")
-
-
-if __name__ == "__main__":
-    main(*map(float, sys.argv[1:]))
