@@ -10,12 +10,16 @@ Departures from the paper, which stops at the posterior of a field of known corr
 - The level, variance, length scales and noise are fitted, a few steps for each trial.
 - The field reads a bounded number of results: those near the best, and a spread of the others.
 - The highest values are squashed, so that one huge value does not flatten the rest.
+- A new record is followed up at once, with little regard for the field's doubt elsewhere.
+- When the record stalls, two trials in three descend from other low points. A field fitted to one
+  deep well is too sure that there is no other.
 - Pending and failed points count as read at their mean, which takes away their promise.
 """
 
 from __future__ import annotations
 
 import enum
+import math
 from typing import ClassVar
 
 import attrs
@@ -32,6 +36,8 @@ from asktell.models.field_search import log_improvement, polish
 ACQUISITIONS = ("improvement", "probability")
 _NEAR, _OTHERS, _NEWEST, _FAILURES = 70, 50, 80, 30  # rows that the field reads
 _LONGEST_OPENING = 20
+_SOFTNESS = 4.0  # the width of the squashing, in ranges of the other values
+_AFTER_A_RECORD = 0.1  # the share of the field's doubt that counts for the next trial
 _CANDIDATES = 150
 _AMBITIONS = (0.1, 0.01, 0.3, 1e-4)  # the P-algorithm's levels below the record, taken in turn
 
@@ -46,6 +52,8 @@ class BayesState:
     phase: Phase = Phase.OPENING
     scales: Ascent | None = None
     news: int = 0  # results since the scales were last fitted
+    record: float = math.inf
+    stale: int = 0  # results since the record last fell by much
 
 
 @attrs.frozen
@@ -72,12 +80,17 @@ class Bayes(Method[BayesState]):
         spoken_for = field_fit.at_present(np.vstack([pending, failed]), run.drift)
         contenders = np.vstack([known, pending])
         means = field.mean(field_fit.at_present(contenders, run.drift))
-        leader, record = contenders[np.argmin(means)], float(means.min())
+        stalled = state.stale > run.dimension + 4 and state.stale % 3 > 0 and not run.drift
+        row = _rival(contenders, means, rng) if stalled else int(np.argmin(means))
+        leader, record = contenders[row], float(means[row])
         ambition = _AMBITIONS[run.ticket % len(_AMBITIONS)] * (float(means.mean()) - record)
+
+        on_a_roll = not run.pending and run.history.best() == len(run.history) - 1
+        daring = _AFTER_A_RECORD if stalled or (on_a_roll and not run.noisy) else 1.0
 
         def cost(points: Array) -> Array:
             mean, variance = field.at(field_fit.at_present(points, run.drift), spoken_for)
-            deviation = np.sqrt(variance)
+            deviation = daring * np.sqrt(variance)
             if self.acquisition == "probability":
                 costs = (mean - record + ambition + field.noise) / deviation
             else:  # a reading tells little where the field is already surer than the noise
@@ -86,19 +99,27 @@ class Bayes(Method[BayesState]):
             return np.where(_pointless(points, known, failed, run), np.inf, costs)
 
         lengths = np.minimum(field.weights[: run.dimension] ** -0.5, 1.0)
-        sizes = np.geomspace(1e-3, 0.5, _CANDIDATES // 2)[:, None]
+        sizes = np.geomspace(1e-3, 0.2 if stalled else 0.5, _CANDIDATES // 2)[:, None]
         near = run.snap(leader + sizes * lengths * rng.standard_normal((len(sizes), len(leader))))
         near = near[np.argmin(cost(near))][None]
         reach = np.linalg.norm((near - leader) / lengths)
+        local = polish(cost, near, reach * lengths, run.snap, rng, rounds=4)
+        if stalled:
+            return local
         anywhere = run.snap(rng.random((_CANDIDATES, run.dimension)))
-        finalists = [
-            polish(cost, near, reach * lengths, run.snap, rng, rounds=4),
-            polish(cost, anywhere, 0.3 * lengths, run.snap, rng, rounds=3),
-        ]
-        return finalists[int(np.argmin(cost(np.array(finalists))))]
+        finalists = np.array(
+            [local, polish(cost, anywhere, 0.3 * lengths, run.snap, rng, rounds=3)]
+        )
+        return np.array(finalists[np.argmin(cost(finalists))])
 
     def tell(self, state: BayesState, result: Result, run: Run) -> None:
         state.news += result.measured
+        state.stale += 1
+        if result.value < state.record:
+            values = run.history.values[run.history.succeeded]
+            if state.record - result.value > 1e-3 * field_fit.spread(values):
+                state.stale = 0
+            state.record = result.value
         if state.phase is Phase.OPENING:
             history = run.history
             values = history.values[history.succeeded]
@@ -125,6 +146,15 @@ def spread_out(run: Run) -> Array:
     return np.array(candidates[np.argmax(room)])
 
 
+def _rival(points: Array, means: Array, rng: np.random.Generator) -> int:
+    """A low point that lies far from every lower one, and so perhaps in a well of its own."""
+    order = np.argsort(means, kind="stable")
+    squares = squared_ranges(points[order], points[order], np.ones(points.shape[1]))
+    to_lower = np.where(np.tri(len(order), k=-1, dtype=bool), squares, np.inf).min(axis=1)
+    apart = order[1:][to_lower[1:] > 0.4 * np.quantile(to_lower[1:], 0.9)]
+    return int(apart[(rng.geometric(0.4) - 1) % len(apart)] if len(apart) else order[0])
+
+
 def _field(state: BayesState, run: Run) -> Field:
     history = run.history
     best = history.best()
@@ -135,9 +165,12 @@ def _field(state: BayesState, run: Run) -> Field:
         rows = field_fit.newest_rows(history, _NEWEST)
     else:
         rows = field_fit.nearest_rows(history, history.points[best], _NEAR, _OTHERS)
+        # Only the first rows keep their gradients: let those be the nearest and the newest.
+        recency = np.argsort(np.argsort(-rows))
+        rows = rows[np.argsort(np.minimum(3 * np.arange(len(rows)), recency), kind="stable")]
     values = history.values[rows]
     knee = float(np.quantile(values, 0.85, method="higher"))
-    width = knee - float(values.min()) or field_fit.spread(values)
+    width = _SOFTNESS * (knee - float(values.min())) or field_fit.spread(values)
     heights, slopes = field_fit.softened(values, knee, width)
     gradients = field_fit.told_gradients(history, rows, run.drift)
     if gradients is not None:

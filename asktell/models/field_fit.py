@@ -11,7 +11,7 @@ from asktell.models.arrays import Array, Indices
 from asktell.models.field import Field, Readings
 from asktell.models.history import History
 
-_PULL_TOGETHER, _PULL_TO_EXTENT = 0.5, 0.1  # the prior on the log weights
+_PULL_TOGETHER, _PULL_TO_EXTENT = 0.2, 0.1  # the prior on the log weights
 _MOST_DERIVATIVES = 240
 
 
