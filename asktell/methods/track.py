@@ -35,7 +35,7 @@ from asktell.models.clock import PAUSE, Clock
 _MOST_FILTERED = 20  # dimensions
 _LOCATED, _RECOVERED = 0.1, 0.03  # a descent ends when a round adds this share to its gain
 _MOST_ROUNDS = 30
-_SAMPLES = 4
+_REPEATS, _AROUND = 3, 4  # readings while SIZING: at the centre, and then around it
 _UNEASY, _CALM = 2.2, 30  # jumps that discredit the filter, and the readings in which one fades
 _OVER_USUAL, _FINEST_GAIN = 3.0, 1e-3  # of the usual doubt, of the whole gain: no need to go on
 _SHUT_OUT = 10  # failures in a row at home, after which other places are tried
@@ -60,7 +60,7 @@ class TrackState:
     descent: Descent | None = None  # in every phase but FOLLOWING
     follower: Follower | None = None  # from the first FOLLOWING on
     wide: WideFollower | None = None  # in its place
-    rises: list[float] = attrs.Factory(list)  # read while SIZING
+    samples: list[float] = attrs.Factory(list)  # read while SIZING
     failures: int = 0  # in a row: of starts, or of readings at home
     refuge: Array | None = None  # a point elsewhere that worked meanwhile
     jumps: int = 0
@@ -99,7 +99,8 @@ class Track(Method[TrackState]):
         state.reach = None if run.reach is None else run.reach.copy()
         if state.descent is not None and state.phase is Phase.SIZING:
             point, direction = state.descent.point.copy(), run.rng.standard_normal(len(state.axes))
-            point[state.axes] += state.radius * direction / np.linalg.norm(direction)
+            if len(state.samples) + len(run.pending) >= _REPEATS:
+                point[state.axes] += state.radius * direction / np.linalg.norm(direction)
             return point
         if state.descent is not None:
             return state.descent.ask(run)
@@ -170,10 +171,9 @@ class Track(Method[TrackState]):
             self._start_sizing(state, run)
 
     def _start_sizing(self, state: TrackState, run: Run) -> None:
-        # Under noise only a wide probe shows the curvature.
         dimension = len(state.axes)
         state.radius = self.step * (math.sqrt(dimension) if run.noisy else max(dimension, 2) / 8)
-        state.phase, state.follower, state.rises = Phase.SIZING, None, []
+        state.phase, state.follower, state.samples = Phase.SIZING, None, []
         state.failures, state.unease, state.survey.steady = 0, 0.0, 0
 
     def _size(self, state: TrackState, descent: Descent, result: Result, run: Run) -> None:
@@ -182,16 +182,23 @@ class Track(Method[TrackState]):
             if state.radius < self.step / 100:
                 self._locate(state, descent.point, run)
             return
-        state.rises.append(result.objective - descent.objective)
-        if len(state.rises) < _SAMPLES:
+        if result.ticket is not None:
+            state.samples.append(result.objective)
+        if len(state.samples) < _REPEATS + _AROUND:
             return
-        unit, state.rises = math.hypot(*state.rises) / math.sqrt(_SAMPLES), []
+        (first, second, zero, *around), state.samples = state.samples, []
+        unit = math.hypot(*(value - zero for value in around)) / math.sqrt(_AROUND)
+        scatter = abs((first - second) - (second - zero)) / math.sqrt(6)  # free of any trend
+        noisy, wide = run.noisy or scatter > 0.2 * unit, self.step * math.sqrt(len(state.axes))
         if not unit:  # a plateau, or one cell of a grid
             state.radius = min(2 * state.radius, 1.0)
-            return
-        place = (descent.point, state.axes, min(state.radius, 0.3))
-        state.follower = Follower.at(*place, descent.objective, unit, run)
-        state.phase, state.descent = Phase.FOLLOWING, None
+        elif noisy and 1.5 * state.radius < wide:  # only a wide probe shows the curvature
+            state.radius = min(2.5 * state.radius, wide)
+        else:
+            place = (descent.point, state.axes, min(state.radius, 0.3))
+            noise = run.noise or unit * (0.3 if noisy else 0.01)
+            state.follower = Follower.at(*place, zero, unit, noise, known=bool(run.noise))
+            state.phase, state.descent = Phase.FOLLOWING, None
 
     def _follow(
         self, state: TrackState, home: Home, result: Result, ticks: float, run: Run

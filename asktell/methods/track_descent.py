@@ -49,7 +49,8 @@ class Descent:
     objective: float = math.inf  # `value` without penalties
     first: float = math.inf
     hope: float = 0.0  # the gain expected of the first round, if any is
-    gain: float = 0.0  # of the last round
+    gain: float = 0.0  # of the last round, beyond what drift may explain
+    wander: float = 0.0  # how much the value at one point changed during it
     rounds: int = 0
     slope: Array = attrs.Factory(lambda: np.zeros(0))  # along the columns of `root`
     direction: Array = attrs.Factory(lambda: np.zeros(0))
@@ -104,15 +105,16 @@ class Descent:
         here = self.point[self.axes]
         beyond = [np.abs(p - np.clip(p, 0, 1)).sum(axis=1) for p in (here + moves, here - moves)]
         moves[beyond[0] > beyond[1]] *= -1
-        points = np.tile(self.point, (len(self.axes), 1))
-        points[:, self.axes] += moves
+        points = np.tile(self.point, (len(self.axes) + (self.rounds > 0), 1))
+        points[: len(moves), self.axes] += moves
         self.batch, self.stage = Batch.of(np.clip(points, 0, 1)), Stage.SLOPING
 
     def _aim(self, run: Run) -> None:
-        batch = self.batch
-        told = np.isfinite(batch.values)
-        moves = np.linalg.solve(self.root, (batch.reached - self.point)[told][:, self.axes].T).T
-        rises = batch.values[told] - self.value - self.curved * 0.5 * _BEND * (moves**2).sum(axis=1)
+        count = len(self.axes)
+        rises, offsets = self._rises(), (self.batch.reached[:count] - self.point)[:, self.axes]
+        told = np.isfinite(rises)
+        moves = np.linalg.solve(self.root, offsets[told].T).T
+        rises = rises[told] - self.curved * 0.5 * _BEND * (moves**2).sum(axis=1)
         slope = np.linalg.lstsq(moves, rises, rcond=1e-6)[0] if told.any() else 0 * self.root[0]
         if self.rounds and self.distance:
             slope = self._learn(slope)
@@ -137,6 +139,17 @@ class Descent:
             return
         self.direction = step / distance
         self._try(distance)
+
+    def _rises(self) -> Array:
+        """The differences. Later rounds end by reading the point again, which shows any trend."""
+        values, count = self.batch.values, len(self.axes)
+        again = float(values[-1]) if len(values) > count else math.inf
+        if again == math.inf:
+            return values[:count] - self.value
+        change = again - self.value
+        self.value, self.objective, self.first = again, self.objective + change, self.first + change
+        self.wander = abs(change)
+        return np.asarray(values[:count] - again + change * np.arange(count, 0, -1) / (count + 2))
 
     def _learn(self, slope: Array) -> Array:
         """The BFGS update, made to `root`. Returns the slope along its new columns."""
@@ -200,6 +213,7 @@ class Descent:
 
     def _rest(self) -> None:
         self.distance = min(self.line, key=lambda step: step[1])[0]
-        self.gain, self.stage = self.line[0][1] - self.value, Stage.RESTING
+        self.gain = max(self.line[0][1] - self.value - 2 * self.wander, 0.0)
+        self.stage = Stage.RESTING
         self.rounds += 1
         self.length = 0.3 * (self.distance or self.length)

@@ -26,13 +26,15 @@ _BALANCE = 0.6  # a probe's cost, against the expected cost of not knowing the f
 _HASTE = 0.2  # the same, against the height above the floor
 _SHRINK, _GROW = 0.915, 1.1  # the most that the cost changes for one reading
 _FINEST, _WIDEST = 1e-4, 0.25  # probes, in the cube
-_TRUST, _BOOST = 0.75, 0.05  # probe sizes for one reading: the frame's move, its change of speed
+_TRUST, _BOOST = 0.75, 0.035  # probe sizes for one reading: the frame's move, its change of speed
 _FASTEST = 0.03  # in the cube, for one tick
 _SHOCK = 3.0  # probe costs that a surprise must exceed to count as a jump
 _WARY = 20  # readings after a failure, in which there is no haste
 _UNLIKE = 0.5  # the relative variance of another well's curvature
 _NOISY = 0.7  # of the cost: more noise calls for opposite probes, whose misfit cancels
 _CENTRAL = 0.1  # readings of the floor itself, for each probe
+_QUICK = 0.003  # along an axis, for one tick; a higher speed is more likely an error
+_FLANK = 7.0  # probe costs above the floor
 _TURN = 3.0  # turns for each unit of distance: a well in a box cannot keep its course
 _BEND_LENGTH = 0.25  # a move of this length may change the curvature by its own size
 _FEWEST, _MOST = 4, 20  # readings between reviews, which cost more in more dimensions
@@ -62,11 +64,17 @@ class Follower:
 
     @classmethod
     def at(
-        cls, point: Array, axes: Indices, radius: float, zero: float, unit: float, run: Run
+        cls,
+        point: Array,
+        axes: Indices,
+        radius: float,
+        zero: float,
+        unit: float,
+        noise: float,
+        known: bool,
     ) -> Follower:
         """For a place where the objective is about `zero`, and changes by `unit` over `radius`."""
-        noise = (run.noise / unit) ** 2 if run.noise else 0.1 if run.noisy else 1e-4
-        model = MovingQuadratic.vague(len(axes), radius, noise, known=bool(run.noise))
+        model = MovingQuadratic.vague(len(axes), radius, (noise / unit) ** 2, known)
         still, each = np.zeros(len(axes)), np.eye(len(axes))
         frame = (still, radius * each, radius**2 * each, still.copy())
         return cls(axes.copy(), point.copy(), point.copy(), model, zero, unit, *frame)
@@ -153,7 +161,8 @@ class Follower:
 
     def move_to(self, point: Array, value: float, excess: float, alike: bool) -> None:
         """Start again about `excess` above a floor: of the same well if `alike`, or of another."""
-        excess = (excess + self.noise) / self.unit
+        lag = (len(self.axes) + 4) * self.velocity  # the well moved on during the descent
+        excess = (excess + self.noise) / self.unit + 0.5 * float(lag @ self.model.metric @ lag)
         if not alike:
             self.model.ageing += _UNLIKE
             self.model.doubt_velocity(self.velocity)
@@ -177,6 +186,7 @@ class Follower:
             give = 1e-9 * ((normals @ self.inverse) * normals).sum(axis=1)
             shift, forces = solve_qp(self.inverse, slope, normals, room, give, 0 * room)
             self.push, leaning = forces @ normals, normals[forces > 0]
+            model.doubt_push(self.push, count)
             # A step back from a fence costs in proportion to its length, so it is kept short.
             stiff = leaning * forces[forces > 0, None]
             bends, principal = np.linalg.eigh(model.metric + stiff.T @ stiff / (2 * self.cost))
@@ -188,11 +198,18 @@ class Follower:
         self.cost = min(max(wanted, _SHRINK**count * self.cost), _GROW**count * self.cost)
         self._size_probes(bends, principal)
         boost = -self.inverse @ model.slope_rate
-        velocity = self.velocity + boost * self._shortening(boost, _BOOST * count)
+        boost *= self._shortening(boost, _BOOST * count)
+        # On a well's flank the slope changes for other reasons than motion.
+        on_floor = 1 / (1 + 0.5 * height / self.cost)
+        velocity = self.velocity + on_floor * boost
         for normal in leaning:
             velocity -= (normal @ velocity) * normal
         velocity *= _FASTEST / max(math.sqrt(velocity @ velocity), _FASTEST)
-        self._reframe(shift * self._shortening(shift, _TRUST * count), velocity)
+        shift *= self._shortening(shift, _TRUST * count)
+        # Only a climb down the flank meets a new curvature; other moves are mostly jitter.
+        climbing = height**2 / (height**2 + (_FLANK * self.cost + 10 * model.noise) ** 2)
+        model.ageing += climbing * float(shift @ shift) / _BEND_LENGTH**2
+        self._reframe(shift, velocity)
 
     def _retreat(self) -> None:
         """Go back to the last point that did not fail, and stop moving into the wall."""
@@ -204,10 +221,8 @@ class Follower:
 
     def _reframe(self, shift: Array, velocity: Array) -> None:
         self.model.reframe(shift, velocity - self.velocity)
-        noisiness = (6 * self.model.noise / self.cost) ** 2  # under noise most moves are jitter
-        self.model.ageing += float(shift @ shift) / _BEND_LENGTH**2 / (1 + noisiness)
         levels, speed = self.model.unrest.levels, math.sqrt(velocity @ velocity / len(velocity))
-        levels[VELOCITY] = max(levels[VELOCITY], _TURN * speed**3)
+        levels[VELOCITY] = max(levels[VELOCITY], _TURN * min(speed, _QUICK) ** 3)
         self.model.renew_stirring()
         self.origin, self.velocity = self._placed(shift), velocity
 

@@ -34,6 +34,7 @@ from asktell.methods.track_wells import (
     least_explained,
     same_well,
     swapped,
+    within_swaps,
 )
 from asktell.methods.track_wide import WideFollower
 from asktell.models.arrays import Array
@@ -42,6 +43,7 @@ Home: TypeAlias = Follower | WideFollower
 
 _MOST_WELLS = 20
 _RIVAL = 0.1  # of the relief: a well within this of the home floor is worth a visit
+_GONE = 0.6  # of the relief: a well that has risen above this is forgotten
 _SAVINGS = 4  # descents that unspent credit may add up to
 _STEADY = 10  # readings at home before its floor is believed
 _STREAK = 3  # readings in a row away from home, which must not go unwatched
@@ -49,7 +51,7 @@ _NAP = 8  # readings between looks for an errand, while there is none
 _MOST_MISSES = 3  # scouts in a row that find nothing new, after which fewer are sent
 _MOST_ROUNDS = 12
 _OF_GAP, _OF_TOTAL = 0.1, 0.05  # a round's gain that earns another: of the gap, of all gains
-_NEAR, _FAR = 0.03, 0.2  # first steps: in a known well; along each axis in an unknown one
+_NEAR, _FAR = 0.03, 0.2  # first steps: where a well is suspected; along each axis from anywhere
 _LONGEST_TRIP = 15  # moves of max_step across the range; a witness is not worth more
 _IDLE_GLANCE = 200  # readings at leisure between glances at a well
 _SIEVE = 60  # random readings
@@ -195,7 +197,8 @@ class Survey:
         if well is not None:
             self.wells.remove(well)
         shape = home.shape() if isinstance(home, Follower) else np.zeros((0, 0))
-        length = _FAR * math.sqrt(len(home.axes)) if errand is Errand.SCOUT else _NEAR
+        blind = errand is Errand.SCOUT and self.sieve is None
+        length = _FAR * math.sqrt(len(home.axes)) if blind else _NEAR
         descent = Descent.at(point, home.axes, shape, length, home.noise, curved=False)
         self.outing = Outing(errand, descent, well)
 
@@ -224,16 +227,18 @@ class Survey:
         if gap == math.inf:
             return False
         if errand is Errand.GLANCE and well is not None and (not deeper or self._due()):
-            well.note(descent.value, gap, self.readings, home.noise)
-            self.wells.append(well)
+            if self.witness is None or gap <= max(well.gap, _GONE * self.witness.relief):
+                well.note(descent.value, gap, self.readings, home.noise)
+                self.wells.append(well)
             return False
         known = self._is_known(descent.point, home, run)
         if errand is Errand.SCOUT:
             self.misses = self.misses + 1 if known else 0
         if deeper:
-            self._leave(home, descent.point, gap, errand is not Errand.SWAP, run)
-        elif not known and errand is not Errand.SWAP:
-            found = Well(descent.point.copy(), descent.value, gap, self.readings)
+            self._leave(home, descent.point, gap, run)
+        elif not known and not within_swaps(descent.point, home.origin, run):
+            rough = descent.gain > max(_OF_GAP * gap, 2 * descent.noise)
+            found = Well(descent.point.copy(), descent.value, gap, self.readings, changed=rough)
             self._remember(found if well is None else attrs.evolve(found, wait=well.wait))
         return deeper
 
@@ -248,11 +253,11 @@ class Survey:
         if reading.value < home.level - _margin(home):
             self._remember(Well(reading.point.copy(), reading.value, 0.0, self.readings, wait=0.0))
 
-    def _leave(self, home: Home, point: Array, gap: float, remember: bool, run: Run) -> None:
+    def _leave(self, home: Home, point: Array, gap: float, run: Run) -> None:
         self.wells = [well for well in self.wells if not same_well(point, well.point, run)]
         for well in self.wells:
             well.gap -= gap
-        if remember and not same_well(point, home.origin, run):
+        if not within_swaps(point, home.origin, run):
             self._remember(Well(home.origin.copy(), home.level, -gap, self.readings))
         if self.witness is not None:
             self.witness.floor += gap

@@ -71,9 +71,14 @@ def same_options(point: Array, other: Array, run: Run) -> bool:
     return not (np.abs((point - other) * run.levels)[run.unordered] > 0.5).any()
 
 
+def within_swaps(point: Array, other: Array, run: Run) -> bool:
+    """Whether the points are near each other, choices aside."""
+    offset = (point - other)[~run.unordered]
+    return float(offset @ offset) <= _SAME_WELL**2 * len(offset)
+
+
 def same_well(point: Array, other: Array, run: Run) -> bool:
-    near = math.dist(point, other) < _SAME_WELL * math.sqrt(run.dimension)
-    return near and same_options(point, other, run)
+    return within_swaps(point, other, run) and same_options(point, other, run)
 
 
 def far_point(floors: Array, run: Run) -> Array:

@@ -29,6 +29,7 @@ _GATE = 6.0  # deviations; a larger surprise is refused
 _LARGEST_SURPRISE = 3.5  # deviations; a larger one counts as this
 _STRAINED = 4.0  # the mean square of recent surprises, in deviations, that widens the covariance
 _AGEING = 1e-5  # relative variance that the curvature gains with each reading
+_WANDER = 3e-4  # the same, for the slope against a wall
 _FLATTEST = 1e-6  # of the sharpest curvature
 _LONGEST_UNSETTLED = 28.0  # ticks
 _MOST_UNREST = np.array([1e40, 1e40, 1e40, 1e-2, 1e-4])
@@ -201,6 +202,14 @@ class MovingQuadratic:
         rates = slice(half + 1, 2 * half)
         self.covariance[half, half] += 4 * self.mean[half] ** 2
         self.covariance[rates, rates] += 2 * square * self.metric @ self.metric
+
+    def doubt_push(self, push: Array, readings: int) -> None:
+        """Let the slope against a wall wander: probes across it are too short to tune that."""
+        half, length = self.dimension + 1, float(np.linalg.norm(push)) or 1.0
+        rate = push * float(push @ self.slope_rate) / length**2
+        rates = slice(half + 1, 2 * half)
+        self.covariance[1:half, 1:half] += _WANDER * readings * np.outer(push, push)
+        self.covariance[rates, rates] += 10 * _WANDER * readings * np.outer(rate, rate)
 
     def renew_stirring(self) -> None:
         levels, half = self.unrest.levels, self.dimension + 1

@@ -218,6 +218,15 @@ def test_it_slides_along_a_wall(wall):
     assert (points[:, 0] > 0.35 + 1e-9).mean() <= (0.35 if wall == "failures" else 0.01)
 
 
+def test_it_leaves_a_bound_when_the_optimum_returns():
+    def floor(t):
+        return np.array([0.9 + 0.3 * math.sin(t / 200), 0.5 + 2e-4 * t])
+
+    optimizer = tracker(x0=floor(0))
+    follow(optimizer, lambda x, t: well(x, floor(t)), range(700))
+    assert math.dist(optimizer.recommend().x, floor(699)) < 0.01
+
+
 def test_it_stays_through_an_outage_but_leaves_a_place_that_keeps_failing():
     optimizer = tracker()
     points = follow(optimizer, lambda x, t: math.nan if 100 < t < 140 else slide(x, t), range(250))
