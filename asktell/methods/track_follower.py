@@ -22,7 +22,7 @@ from asktell.models.moving_quadratic import MovingQuadratic
 from asktell.models.qp import solve_qp
 from asktell.models.unrest import VELOCITY
 
-_BALANCE = 0.6  # a probe's cost, against the expected cost of not knowing the floor
+_BALANCE = 0.55  # a probe's cost, against the expected cost of not knowing the floor
 _HASTE = 0.2  # the same, against the height above the floor
 _SHRINK, _GROW = 0.915, 1.1  # the most that the cost changes for one reading
 _FINEST, _WIDEST = 1e-4, 0.25  # probes, in the cube

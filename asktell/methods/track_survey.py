@@ -243,15 +243,15 @@ class Survey:
         return deeper
 
     def _hear(self, reading: Descent, home: Home) -> None:
-        if reading.value == math.inf:  # another is tried when the run is twice as old
+        value, floor = reading.value, (home.level, home.doubt)
+        if value == math.inf:  # another is tried when the run is twice as old
             self.witness, self.steady = None, -self.readings
         elif self.witness is None:
-            relief = abs(reading.value - home.level)
-            self.witness = Witness(reading.point.copy(), reading.value, home.level, relief)
-        elif rises := self.witness.hear(reading.value, home.level, home.noise, self.readings):
+            self.witness = Witness(reading.point.copy(), value, *floor, abs(value - home.level))
+        elif rises := self.witness.hear(value, *floor, home.noise, self.readings):
             self.wanted = max(self.wanted, rises + (self.misses < _MOST_MISSES))
-        if reading.value < home.level - _margin(home):
-            self._remember(Well(reading.point.copy(), reading.value, 0.0, self.readings, wait=0.0))
+        if value < home.level - _margin(home):
+            self._remember(Well(reading.point.copy(), value, 0.0, self.readings, wait=0.0))
 
     def _leave(self, home: Home, point: Array, gap: float, run: Run) -> None:
         self.wells = [well for well in self.wells if not same_well(point, well.point, run)]

@@ -44,19 +44,22 @@ class Witness:
     point: Array
     value: float
     floor: float  # at home, when `value` was read
+    doubt: float  # about that floor
     relief: float  # how far the landscape rises above the home floor
     patience: float = 1.0
     seen: int = 0  # the number of the last reading
 
     def is_needed(self, floor: float, doubt: float, noise: float, reading: int) -> bool:
-        return abs(floor - self.floor) - 2 * doubt > self._alarming(noise, reading)
+        if 2 * doubt < self.doubt and abs(floor - self.floor) < 2 * self.doubt:
+            self.floor, self.doubt = floor, doubt  # the same floor, better known
+        return abs(floor - self.floor) - 2 * max(doubt, self.doubt) > self._alarming(noise, reading)
 
-    def hear(self, value: float, floor: float, noise: float, reading: int) -> int:
+    def hear(self, value: float, floor: float, doubt: float, noise: float, reading: int) -> int:
         """Take in a fresh reading. Returns by how many alarming steps the home well has filled."""
         rise, alarming = floor - self.floor, self._alarming(noise, reading)
         shared = (value - self.value) * rise > 0.5 * rise**2
         self.patience = self._patience(reading) * (_PATIENCE if shared else 1.0)
-        self.value, self.floor, self.seen = value, floor, reading
+        self.value, self.floor, self.doubt, self.seen = value, floor, doubt, reading
         self.relief = max(0.7 * self.relief, abs(value - floor))
         return 0 if shared or rise <= 0 else max(int(min(rise, 10 * alarming) / alarming), 1)
 
