@@ -39,6 +39,7 @@ _REPEATS, _AROUND = 3, 4  # readings while SIZING: at the centre, and then aroun
 _UNEASY, _CALM = 2.2, 30  # jumps that discredit the filter, and the readings in which one fades
 _OVER_USUAL, _FINEST_GAIN = 3.0, 1e-3  # of the usual doubt, of the whole gain: no need to go on
 _SHUT_OUT = 10  # failures in a row at home, after which other places are tried
+_UNLIKE = 3.0  # a ratio of two wells' widths, beyond which one's filter misleads in the other
 _EXCESS = 0.3  # of a descent's last gain: how far above the floor it is taken to have ended
 
 
@@ -266,6 +267,14 @@ class Track(Method[TrackState]):
             descent.go_on(run)
         elif state.unease > _UNEASY:  # jump upon jump: it is the filter that is wrong
             self._start_sizing(state, run)
+        elif state.phase is Phase.MOVING and _is_unlike(descent, home):
+            self._start_sizing(state, run)
         else:
             home.move_to(descent.point, descent.objective, _EXCESS * left, alike=True)
             state.phase, state.descent = Phase.FOLLOWING, None
+
+
+def _is_unlike(descent: Descent, home: Follower) -> bool:
+    """Whether the well that was descended is much narrower or wider than the filter's."""
+    volumes = np.linalg.slogdet(np.array([descent.root, home.root()]))[1]
+    return descent.curved and abs(volumes[0] - volumes[1]) > len(descent.axes) * math.log(_UNLIKE)
