@@ -85,6 +85,10 @@ class Annealing:
             return False
         place.floor = float(sites.values.min())
         place.rise = float(np.median(sites.values)) - place.floor or spread(sites.values)
+        low, high = np.quantile(sites.values, [0.25, 0.75])
+        if low - place.floor > 4 * (high - low):  # a narrow well in a plain, as at a good start
+            place.centre = np.clip(sites.points[np.argmin(sites.values)], 0, 1)
+            place.covariance = place.covariance / 16
         place.logs[0] = Scene(place, run, refits=3).field.logs
         self.opened = True
         return True
