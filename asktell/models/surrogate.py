@@ -129,6 +129,7 @@ class Surrogate:
         )
         hessian = self.curvature + (self._steps.T * second) @ self._steps
         hessian += (away.T * (pulls / (distances * _ROUGH_LENGTH**2 + 1e-12))) @ away
+        hessian -= own / (math.sqrt(step @ step) * _ROUGH_LENGTH + 1e-12) * step[:, None] * step
         hessian.flat[:: len(step) + 1] += own - pulls.sum()
         return gradient, hessian
 
