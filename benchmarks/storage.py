@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -85,6 +86,7 @@ def long_run(folder: Path) -> None:
 
 
 def importing(rounds: int = 15) -> None:
+    compileall.compile_dir(at.__path__[0], quiet=1)  # as pip has done for the dependencies
     pairs = [
         [python(IMPORT.format(names))[0] for names in ("asktell", "numpy, attrs, msgpack")]
         for _ in range(rounds)
