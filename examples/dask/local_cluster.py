@@ -14,7 +14,8 @@ def simulate(width, depth):
 
 if __name__ == "__main__":
     cluster = {"n_workers": 2, "threads_per_worker": 2, "processes": True}
-    with Client(**cluster, host="127.0.0.1", dashboard_address=None) as client:
+    # Loopback only, and port 0 takes any free one.
+    with Client(**cluster, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
         space = {"width": (0, 10), "depth": (0, 5)}
         executor = client.get_executor()
         optimizer = at.minimize(simulate, space, budget=80, seed=1, executor=executor, workers=4)

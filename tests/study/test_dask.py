@@ -15,7 +15,12 @@ import asktell as at
 from asktell.adapters.cli import main
 from asktell.adapters.cli.progress import Progress
 
-LOOPBACK = {"processes": True, "host": "127.0.0.1", "dashboard_address": None}
+LOOPBACK = {
+    "processes": True,
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",  # with None the scheduler still takes port 8787
+    "scheduler_kwargs": {"dashboard": False},
+}
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +96,7 @@ def test_no_scheduler_is_a_clear_error(tmp_path, capsys):
     assert f"no Dask scheduler answers at {address}" in capsys.readouterr().err
 
 
-def test_the_example_runs(capsys):
+@pytest.mark.filterwarnings("error:Port .* is already in use")
+def test_the_example_runs(client, capsys):
     runpy.run_path(str(EXAMPLES / "dask/local_cluster.py"), run_name="__main__")
     assert "Recommendation(params={'width': " in capsys.readouterr().out
