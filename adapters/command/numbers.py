@@ -28,6 +28,8 @@ _SCALED = re.compile(r"[fpnuµμmkKMGT]")  # 1.5k and 900m would compare the wro
 
 def _read(text: str) -> tuple[float, str]:
     text = text.strip().replace("\N{MINUS SIGN}", "-")
+    if not text:
+        raise InputError("the number is missing")
     match = _NUMBER.match(text)
     if match is None:
         overflow = " (Fortran's sign for a number too wide for its format)" * text.startswith("**")

@@ -26,6 +26,7 @@ _PLAIN_NAME = re.compile(r"[^\W\d][\w.()\[\]-]{0,79}")
 _COLOUR = re.compile(r"\x1b\[[0-9;?]{0,30}[a-zA-Z]")
 
 Found = tuple[int, str, Any]  # where in the text, the name, and text or a JSON value
+Fault = tuple[int, str]  # where a JSON object starts, and what is wrong with it
 
 
 class _Quoted(str):
@@ -37,21 +38,19 @@ def tidy(text: str) -> str:
     return _COLOUR.sub("", text).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _lines(text: str) -> Iterator[Found]:
+def _lines(text: str, wanted: list[str]) -> Iterator[Found]:
+    """The `b` of `a = 1, b = 2` counts only if it is wanted: most are remarks, such as `at= 2`."""
+    folded = {name.casefold() for name in wanted}
     for line in _LINE.finditer(text):
         name = line[1].strip()
         if len(name) <= 200:
             yield line.start(), " ".join(name.split()), line[2]
+        for pair in _LATER_PAIR.finditer(line[2]) if "=" in line[2] else ():
+            if pair[1].casefold() in folded:
+                yield line.start(), pair[1], pair[2]
 
 
-def _later_pairs(text: str) -> Iterator[Found]:
-    """The `b` of `a = 1, b = 2`."""
-    for line in _LINE.finditer(text):
-        for pair in _LATER_PAIR.finditer(line[2]):
-            yield line.start(), pair[1], pair[2]
-
-
-def _objects(text: str, faults: list[str]) -> Iterator[Found]:
+def _objects(text: str, faults: list[Fault]) -> Iterator[Found]:
     decoder, position = json.JSONDecoder(parse_int=float, strict=False), 0
     while len(faults) < _MOST_BROKEN_OBJECTS and (opening := _OBJECT.search(text, position)):
         position = opening.end()
@@ -60,7 +59,7 @@ def _objects(text: str, faults: list[str]) -> Iterator[Found]:
         try:
             entries, position = decoder.raw_decode(text, opening.end() - 1)
         except (ValueError, RecursionError) as error:
-            faults.append(str(error))
+            faults.append((opening.start(), str(error)))
         else:
             yield from ((position, name, value) for name, value in _flat(entries, "", _DEEPEST))
 
@@ -79,21 +78,32 @@ class _Last:
     def __init__(self, wanted: list[str], found: Iterator[Found]) -> None:
         folded = {name.casefold() for name in wanted}
         self._wanted = set(wanted)
-        self.exact: dict[str, Any] = {}
-        self.any_case: dict[str, Any] = {}
+        self.exact: dict[str, tuple[int, Any]] = {}
+        self.any_case: dict[str, tuple[int, Any]] = {}
         self.others: dict[str, Any] = {}
-        for _, name, value in found:
+        for place, name, value in found:
             if name in self._wanted:
-                self.exact[name] = value
+                self.exact[name] = place, value
             elif name.casefold() in folded:
-                self.any_case[name.casefold()] = value
+                self.any_case[name.casefold()] = place, value
             elif name in self.others or (
                 len(self.others) < MOST_OTHERS and _PLAIN_NAME.fullmatch(name)
             ):
                 self.others[name] = value
 
-    def __getitem__(self, name: str) -> Any:
+    def placed(self, name: str) -> tuple[int, Any]:
         return self.exact[name] if name in self.exact else self.any_case[name.casefold()]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.placed(name)[1]
+
+
+def _refuse_stale(name: str, place: int, text: str, faults: list[Fault]) -> None:
+    """An earlier value must not stand in for one in a broken object, such as C's {"a": nan}."""
+    key = re.compile(rf'[".]{re.escape(name.rpartition(".")[2])}"\s*+:', re.IGNORECASE)
+    if faults and (later := key.search(text, max(place, faults[0][0]))):
+        fault = max(fault for fault in faults if fault[0] <= later.start())
+        raise InputError(f"its last value is in JSON that is not valid: {fault[1]}")
 
 
 def _number(value: Any) -> float:
@@ -132,25 +142,28 @@ def read(text: str, context: Context, source: str = "the output") -> Outcome:
     """What the study needs of this output, and its other readings; or why that cannot be had."""
     text = tidy(text)
     wanted = [*context.readings, "gradient", *(f"gradient.{name}" for name in context.space)]
-    faults: list[str] = []
-    last = _Last(wanted, heapq.merge(_lines(text), _objects(text, faults), key=lambda f: f[0]))
+    faults: list[Fault] = []
+    found = heapq.merge(_lines(text, wanted), _objects(text, faults), key=lambda f: f[0])
+    last = _Last(wanted, found)
 
     def find(name: str) -> Any:
         if name in context.patterns:
             return _by_pattern(context.patterns[name], text)
         with contextlib.suppress(KeyError):
-            return last[name]
+            place, value = last.placed(name)
+            _refuse_stale(name, place, text, faults)
+            return value
         if name == context.objective == UNNAMED:
             with contextlib.suppress(InputError):
                 return numbers.number(text)
-        return _Last(wanted, _later_pairs(text))[name]
+        raise KeyError(name)
 
     readings: dict[str, float] = {}
     for name in context.readings:
         try:
             readings[name] = _number(find(name))
         except KeyError:
-            hint = _hint(name, context, list(last.others), faults)
+            hint = _hint(name, text, context, list(last.others), faults)
             return Outcome(failure=f"no reading {name!r} in {source}\n{hint}")
         except InputError as error:
             return Outcome(failure=f"the reading {name!r} is unusable\n{error}")
@@ -164,11 +177,21 @@ def read(text: str, context: Context, source: str = "the output") -> Outcome:
     return Outcome(readings, gradient=_gradient(last, context))
 
 
-def _hint(name: str, context: Context, others: list[str], faults: list[str]) -> str:
+def _hint(name: str, text: str, context: Context, others: list[str], faults: list[Fault]) -> str:
     if name in context.patterns:
         return f"nothing matches {context.patterns[name]}"
     if faults:
-        return f"its JSON is not valid: {faults[0]}"
+        return f"its JSON is not valid: {faults[0][1]}"
+    for nested in (other for other in others if other.casefold().endswith(f".{name.casefold()}")):
+        return f"did you mean {nested!r}?"
+    spelled = re.sub(r"([^\w ])", r"\\\1", name)
+    other_form = rf"""(?<!\w)({spelled})(["']?)[ \t]*+([:=]?)\s*+(?=[-+]?\.?[0-9])"""
+    if "'" not in name and (shown := re.search(other_form, text, re.IGNORECASE)):
+        case, quote = "(?i)" * (shown[1] != name), "." * bool(shown[2])
+        sign = rf"\s*{shown[3]}\s*" if shown[3] else r"\s+"
+        start = r"\b" * name[0].isalnum()
+        pattern = f"{case}{start}{spelled}{quote}{sign}(.+)"
+        return f"it is there in another form; try pattern = '{pattern}'"
     if (near := did_you_mean(name, others)).startswith("did"):
         return near
     return f"expected a line `{name} = NUMBER` or a JSON key; for other forms give a pattern"

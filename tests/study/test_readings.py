@@ -2,6 +2,7 @@ import math
 import random
 import shutil
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,9 @@ def read(output, objective="miss", **more):
         ('log {\n{\n "miss": 4,\n "runs": [\n  {"miss": 9}\n ]\n}\ndone', 4),
         ('{"miss": 9}\n{"broken\n{"miss": 4}', 4),
         ('{"miss": 9}\nmiss = 4', 4),
+        ('{"miss": nan}\n{"miss": 4}\n{"seconds": .5}', 4),
+        ("miss = 9\nstep = 3, miss = 5", 5),
+        ("step = 3, miss = 5\nmiss = 4", 4),
     ],
 )
 def test_what_programs_print_is_read_right(output, value):
@@ -61,13 +65,16 @@ def test_what_programs_print_is_read_right(output, value):
         ("mis = 3", "did you mean 'mis'"),
         ('{"out": {"miss": 3}}', "did you mean 'out.miss'"),
         ("miss = 3\nmiss = failed", "'failed' is not a number"),
-        ("miss =\n3", "not a number"),
+        ("miss =\n3", "the number is missing"),
         ("miss = *****", "Fortran"),
         ("miss = NaN", "is nan"),
         ("miss = -Infinity", "is -inf"),
         ("miss = 1e999", "is inf"),
         ("miss = information", "not a number"),
         ('{"miss": 1,}', "JSON is not valid"),
+        ('{"miss": 9}\n{"miss": nan}', "last value is in JSON that is not valid"),
+        ('miss = 9\n{"Miss": .5E-02}', "last value is in JSON that is not valid"),
+        ('{"miss": 9}\n' + '{"cut\n' * 30 + '{"miss": 4}', "JSON that is not valid"),
         ('{"miss": null}', "null"),
         ('{"miss": [1, 2]}', "not a number"),
         ("miss = 1,234", "decimals or thousands"),
@@ -85,6 +92,22 @@ def test_what_programs_print_is_read_right(output, value):
 )
 def test_what_is_missing_or_ambiguous_is_a_failure(output, why):
     assert why in read(output).failure
+
+
+@pytest.mark.parametrize(
+    ("output", "name"),
+    [
+        ("miss: -1.5\nnear_miss: 2", "miss"),
+        ("[INFO] final MISS = -1.5 V", "miss"),
+        ("miss    -1.5", "miss"),
+        ("{'miss': -1.5}", "miss"),
+        ('result: {"miss": -1.5, "n": 2}', "miss"),
+        ("peak v(out): -1.5", "v(out)"),
+    ],
+)
+def test_a_reading_in_another_form_is_offered_a_pattern_that_reads_it(output, name):
+    pattern = tomllib.loads(read(output, name).failure.partition("try ")[2])["pattern"]
+    assert read(output, name, patterns={name: pattern}).readings[name] == -1.5
 
 
 def test_patterns_other_readings_and_gradients():
