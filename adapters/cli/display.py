@@ -51,7 +51,7 @@ def recommendation_of(optimizer: Optimizer) -> Recommendation | None:
 
 def advice(found: Recommendation | None, objective: str = "value") -> str:
     if found is None:
-        return "Nothing to recommend: no trial has a result yet."
+        return "Nothing to recommend: no trial has a usable result yet."
     error = found.standard_error
     margin = f" +/- {error:.2g}" if error and math.isfinite(error) else ""
     title = "Recommended" if found.feasible else "No trial met the constraints. The nearest"

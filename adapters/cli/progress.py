@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 import time
+from pathlib import Path
 
 from asktell.adapters.cli import display
 from asktell.adapters.study.runner import Watcher
@@ -18,8 +19,9 @@ _MOST_CAUSES = 20  # each kind of failure is announced once
 
 
 class Progress(Watcher):
-    def __init__(self) -> None:
+    def __init__(self, folders: Path) -> None:
         self.optimizer: Optimizer | None = None
+        self._folders = folders
         self._terminal = sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         self._causes: set[str] = set()
         self._drawn = 0  # characters of the line on the terminal
@@ -63,7 +65,9 @@ class Progress(Watcher):
         cause = display.cause(trial)
         if cause not in self._causes and len(self._causes) < _MOST_CAUSES:
             self._causes.add(cause)
-            self.say(f"trial {trial.id} failed: {cause}")
+            folder = self._folders / str(trial.id)
+            where = f"; see {os.path.relpath(folder)}" * folder.is_dir()
+            self.say(f"trial {trial.id} failed: {cause}{where}")
 
     def _line(self, optimizer: Optimizer, running: int) -> str:
         ended, budget, best = optimizer.ended, optimizer.budget, optimizer.best

@@ -88,6 +88,7 @@ def _init(arguments: argparse.Namespace) -> None:
 
 def _check(arguments: argparse.Namespace) -> int:
     study = load(arguments.study)
+    study.check_run()
     params = Optimizer(study.space, **study.arguments).ask().params
     if study.table is None:
         print(f"{study.path} is valid. It has no [simulator], so use `asktell ask` and `tell`.")
@@ -132,7 +133,7 @@ def _readings(study: Study, outcome: Outcome) -> str:
 def _run(
     study: Study, workers: int | None = None, scheduler: str | None = None, resumable: bool = True
 ) -> int:
-    progress = Progress()
+    progress = Progress(study.trials_path)
     flags = [
         *(["--workers", workers] * bool(workers)),
         *(["--scheduler", scheduler] * bool(scheduler)),

@@ -11,7 +11,7 @@ from typing import Any
 from asktell.adapters.cli import display
 from asktell.adapters.command import numbers
 from asktell.adapters.keys import within
-from asktell.adapters.study.loading import SUFFIX, open_run, run_path_of
+from asktell.adapters.study.loading import SUFFIX, objective_of, open_run, run_path_of
 from asktell.optimizer import Optimizer
 from asktell.repair import repair
 from asktell.trial import ADDED, FAILED, OUTSIDE, TOLD, Recommendation
@@ -103,7 +103,7 @@ def _status(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(json.dumps(facts, indent=2))
     else:
-        print(*_described(facts), display.advice(found), sep="\n")
+        print(*_described(facts), display.advice(found, objective_of(arguments.run)), sep="\n")
 
 
 def _repair(arguments: argparse.Namespace) -> None:

@@ -14,7 +14,7 @@ from asktell.adapters.cli import display
 from asktell.adapters.command import numbers
 from asktell.adapters.command.templates import spelled
 from asktell.adapters.keys import within
-from asktell.adapters.study.loading import load, run_path_of
+from asktell.adapters.study.loading import load, objective_of, run_path_of
 from asktell.errors import InputError, SpaceExhausted, did_you_mean
 from asktell.optimizer import Optimizer
 from asktell.parameters import Choice
@@ -117,11 +117,18 @@ def _record(optimizer: Optimizer, arguments: argparse.Namespace) -> None:
     if reason is not None:
         optimizer.fail(arguments.id, reason, t=t)
         return
-    with within("VALUE"):
-        value = numbers.number(words[0])
+    if "=" in words[0]:
+        objective = objective_of(arguments.study)
+        outputs = _numbers(words, [objective, *optimizer.constraints], {})
+        if objective not in outputs:
+            raise InputError(f"give the VALUE first, or as {objective}=NUMBER")
+        value = outputs[objective] if objective in optimizer.constraints else outputs.pop(objective)
+    else:
+        with within("VALUE"):
+            value = numbers.number(words[0])
+        outputs = _numbers(words[1:], optimizer.constraints, {})
     space = optimizer.space
     choices = {name: kind for name, kind in space.items() if isinstance(kind, Choice)}
-    outputs = _numbers(words[1:], optimizer.constraints, {})
     applied = _numbers(arguments.applied, space, choices) or None
     gradient = _numbers(arguments.gradient, space, {}) or None
     optimizer.tell(arguments.id, value, t=t, outputs=outputs, gradient=gradient, applied=applied)

@@ -26,6 +26,9 @@ PARAMS = "params.json"
 LONGEST_OUTPUT = 16 * text.MEGABYTE  # of more, only this much of the end is read
 LARGEST_RETURN = 4 * text.MEGABYTE  # of a folder on another machine
 _TAIL_LINES, _TAIL_BYTES = 15, 3000
+SHELL_SIGNS = frozenset(["<", ">", ">>", "2>", "2>&1", "|", "&&"])
+_STACK_FRAME = re.compile(r"^#[0-9]++ ++0x[0-9a-f]++ .*\n(?:\tat .*\n)?", re.MULTILINE)
+_MOST_NAMED = 8
 _FROM_HERE = re.compile(r"\{\{ *here *\}\}/([^\n\"']+)")
 
 
@@ -135,7 +138,7 @@ class Command(Simulator):
     def _read(self, folder: Path) -> Outcome:
         path, source = folder / (self.output or processes.STDOUT), self.output or "standard output"
         if not path.is_file():
-            return Outcome(failure=f"the simulator wrote no {source}")
+            return Outcome(failure=f"the simulator wrote no {source}{self._written(folder)}")
         if path.stat().st_size > LONGEST_OUTPUT:
             limit = f"{LONGEST_OUTPUT / text.MEGABYTE:g} MB"
             if self.driver is not None:
@@ -143,7 +146,12 @@ class Command(Simulator):
             source = f"the last {limit} of {source}"
         output = text.read_end(path, LONGEST_OUTPUT)
         if self.driver is None:
-            return readings.read(output, self.context, source)
+            outcome = readings.read(output, self.context, source)
+            if self.output is None and (outcome.failure or "").startswith("no reading"):
+                written = self._written(folder)
+                advice = "; simulator.output names one to read" * bool(written)
+                return Outcome(failure=f"{outcome.failure}{written}{advice}")
+            return outcome
         outcome = self.driver.results(output)
         for name in self.context.readings:
             if not math.isfinite(value := outcome.readings.get(name, 0.0)):
@@ -151,12 +159,30 @@ class Command(Simulator):
         return outcome
 
     def _hints(self, folder: Path) -> list[str]:
-        return [
+        """Slips in a study that could explain a failed trial."""
+        hints = [
             f"{word} is beside the study, not in the trial's folder: write {{{{here}}}}/{word}, "
             "or list it in simulator.files"
             for word in filter(templates.inner_path, self.argv[1:])
             if os.path.isfile(self.context.folder / word) and not os.path.exists(folder / word)
         ]
+        if signs := [word for word in self.argv[1:] if word in SHELL_SIGNS]:
+            hints.append(f'there is no shell to act on {signs[0]}; write ["sh", "-c", "…"]')
+        fields = [f"{{{{{name}}}}}".encode() for name in self.context.space]
+        hints += [
+            f"{file.name} holds a parameter's field, but only simulator.templates are filled in"
+            for file in self.files
+            if any(field in file.data for field in fields)
+        ][:_MOST_NAMED]
+        return hints
+
+    def _written(self, folder: Path) -> str:
+        """A line naming what the simulator wrote, where the readings may have gone."""
+        ours = {PARAMS, dakota.PARAMETERS, processes.STDOUT, processes.STDERR}
+        ours |= {file.name.partition("/")[0] for file in (*self.templates, *self.files)}
+        names = sorted(set(os.listdir(folder)) - ours)
+        more = ", …" * (len(names) > _MOST_NAMED)
+        return f"\nfiles that it wrote: {', '.join(names[:_MOST_NAMED])}{more}" * bool(names)
 
 
 def _is_in(folder: Path, file: Input) -> bool:
@@ -169,7 +195,8 @@ def _is_in(folder: Path, file: Input) -> bool:
 def _tail(path: Path) -> str:
     if not path.is_file():
         return ""
-    lines = readings.tidy(text.read_end(path, 16 * _TAIL_BYTES)).split("\n")
+    # gfortran's backtrace would push its message out of the tail.
+    lines = _STACK_FRAME.sub("", readings.tidy(text.read_end(path, 16 * _TAIL_BYTES))).split("\n")
     tail = "\n".join([line.rstrip() for line in lines if line.strip()][-_TAIL_LINES:])
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", tail[-_TAIL_BYTES:])
 

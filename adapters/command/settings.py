@@ -10,7 +10,7 @@ from typing import Any
 
 from asktell import checks
 from asktell.adapters.command import dakota, processes, templates
-from asktell.adapters.command.program import PARAMS, Command
+from asktell.adapters.command.program import PARAMS, SHELL_SIGNS, Command
 from asktell.adapters.keys import Table, within
 from asktell.adapters.simulator import Context
 from asktell.errors import InputError
@@ -59,6 +59,8 @@ def _words(table: Table) -> list[str]:
             words = shlex.split(given[:1000])
         except ValueError:
             words = given[:1000].split()
+        if SHELL_SIGNS.intersection(words):
+            words = ["sh", "-c", given[:1000]]
         raise InputError(f"{where} runs with no shell, so give it as a list: {json.dumps(words)}")
     words = [given] if isinstance(given, str) else given
     plain = isinstance(words, list) and all(type(word) in (str, int, float) for word in words)
@@ -84,6 +86,7 @@ def _output(table: Table) -> str | None:
 
 def _located(program: str, context: Context, inputs: set[str]) -> str:
     """A program is in the trial's folder, or else on the PATH, or else beside the study."""
+    program = os.path.expanduser(program)
     if "{{" in program or os.path.isabs(program):
         return program
     if templates.inner_path(program) in inputs:

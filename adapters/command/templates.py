@@ -18,7 +18,8 @@ LARGEST_INPUT = 64 * text.MEGABYTE  # all of a study's templates and files toget
 MOST_INPUTS = 10_000
 _FIELD = re.compile(r"\{\{([^{}\n]{1,200})\}\}")
 _NAME = re.compile(r"[^\W\d][\w.-]*")
-_FORMAT = re.compile(r"[<>]?[-+ ]?#?[0-9]{0,3}(\.[0-9]{1,2})?[deEfgGs]?")
+_FORMAT = re.compile(r"[<>^]?[-+ ]?#?[0-9]{0,3}(\.[0-9]{1,2})?[deEfFgGs]?")
+_FORMULA = re.compile(r"[-+*/^|]")
 
 
 def spelled(value: Any) -> str:
@@ -29,20 +30,26 @@ def spelled(value: Any) -> str:
 def fill(template: str, values: Mapping[str, Any]) -> str:
     """One pass, so a value is never read as a template. Braces around no name stay as they are."""
 
+    def refusal(field: re.Match[str], fault: str) -> InputError:
+        line = template.count("\n", 0, field.start()) + 1
+        return InputError(f"line {line}: " * ("\n" in template) + field[0] + fault)
+
     def filled(field: re.Match[str]) -> str:
         if (name := field[1].strip()) in values:
             return spelled(values[name])
         name, _, form = (part.strip() for part in name.partition(":"))
-        if not _FORMAT.fullmatch(form) or not (name in values or _NAME.fullmatch(name)):
-            return field[0]
         if name not in values:
-            line = template.count("\n", 0, field.start()) + 1
-            place = f"line {line}: " if "\n" in template else ""
-            raise InputError(f"{place}{field[0]} is no parameter; {did_you_mean(name, values)}")
+            if _FORMAT.fullmatch(form) and _NAME.fullmatch(name):
+                raise refusal(field, f" is no parameter; {did_you_mean(name, values)}")
+            if "," not in name and any(part.strip() in values for part in _FORMULA.split(name)):
+                raise refusal(field, ": a field cannot calculate; leave that to the simulator")
+            return field[0]
+        if not _FORMAT.fullmatch(form):
+            raise refusal(field, ": expected a Python format, such as 12.5e, 8.3f or 4d")
         try:
             return format(values[name], form)
         except (ValueError, TypeError):
-            raise InputError(f"{field[0]}: that format does not fit {values[name]!r}") from None
+            raise refusal(field, f": that format does not fit {values[name]!r}") from None
 
     return _FIELD.sub(filled, template)
 
@@ -96,10 +103,10 @@ def gather(folder: Path, names: list[str], room: int = LARGEST_INPUT) -> list[In
     inputs: list[Input] = []
     for name in names:
         name = re.sub(r"^\{\{ *here *\}\}/", "", name)
-        source = Path(os.path.normpath(folder / name))
+        source = Path(os.path.normpath(folder / os.path.expanduser(name)))
         if folder.is_relative_to(source):
             raise InputError(f"{name} holds the study itself; list the files that a trial needs")
-        target = inner_path(name) or source.name
+        target = inner_path(os.path.expanduser(name)) or source.name
         members = [source]
         if os.path.isdir(source):
             members = [Path(top, file) for top, _, files in os.walk(source) for file in files]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import math
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +22,18 @@ from asktell.errors import InputError
 from asktell.loop import MOST_WORKERS
 from asktell.optimizer import Optimizer
 from asktell.parameters import Choice, Integer, Parameter, Real
-from asktell.run_setup import Band, new_setup
+from asktell.run_setup import Band, new_setup, resumed_setup
 from asktell.space import Space
 
 SUFFIX = ".asktell"
 _SETTINGS = ("budget", "method", "seed", "workers", "noise", "drift")
 _TABLES = ("parameters", "objective", "constraints", "simulator")
 _RANGE_KEYS = ("log", "step", "integer", "start", "max_step", "choices")
+_HOMES = {  # of keys that are often put at the top
+    **dict.fromkeys(["goal", "pattern"], "under [objective]"),
+    **dict.fromkeys(["start", "max_step"], "inside each parameter's braces"),
+    **dict.fromkeys([*settings.KEYS, "fmu", "visa", "retries", "keep"], "under [simulator]"),
+}
 _KINDS = {
     "fmu": "asktell.adapters.fmu",
     "visa": "asktell.adapters.visa",
@@ -67,16 +74,40 @@ class Study:
 
     def open(self, keep: int | None = None) -> Optimizer:
         """Create the run, or resume it with the study's present settings."""
-        with within(self.run_path):
+        try:
             optimizer = Optimizer(self.space, path=self.run_path, keep=keep, **self.arguments)
-        best = optimizer.best
-        if best and self.objective in best.outputs.keys() - self.constraints:
+        except InputError as error:
+            raise self._misfit(str(error)) from None
+        try:
+            self._check_objective(optimizer)
+        except InputError:
             optimizer.close()
+            raise
+        return optimizer
+
+    def check_run(self) -> None:
+        """Raise what `open` would about the run so far, and write nothing."""
+        if self.run_path.exists():
+            optimizer = Optimizer.open(self.run_path, readonly=True)
+            try:
+                resumed_setup(optimizer._ledger.setup, Space(self.space), self.arguments)
+            except InputError as error:
+                raise self._misfit(str(error)) from None
+            self._check_objective(optimizer)
+
+    def _check_objective(self, optimizer: Optimizer) -> None:
+        """A run file does not name its objective, but it does name the other readings."""
+        told = [trial for trial in optimizer.trials if trial.value is not None]
+        differing = sum(t.outputs.get(self.objective, t.value) != t.value for t in told)
+        if differing > len(told) / 2:  # a few may be slips in a tell
             raise InputError(
                 f"{self.run_path} was made for another objective than {self.objective!r}; "
                 "restore objective.name, or copy the study to a new name"
             )
-        return optimizer
+
+    def _misfit(self, message: str) -> InputError:
+        way_on = "copy the study to a new name and `asktell import` this run's export"
+        return InputError(f"{self.run_path}: {message.replace('use a new path', way_on)}")
 
     def simulator(self) -> Simulator:
         with within(self.path):
@@ -115,8 +146,24 @@ def open_run(path: str | os.PathLike[str]) -> Optimizer:
     return Optimizer.open(run_path_of(path), readonly=True)
 
 
-def load(path: str | os.PathLike[str]) -> Study:
+def objective_of(path: str | os.PathLike[str]) -> str:
+    """The objective's name, if the study of this run is at hand and can be read."""
     path = Path(path)
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        source = path.with_suffix(".toml") if path.suffix == SUFFIX else _completed(path)
+        return Table(document.read(source)).table("objective").text("name") or UNNAMED
+    return UNNAMED
+
+
+def _completed(path: Path) -> Path:
+    """`filter` stands for `filter.toml`, though the simulator may be called `filter` too."""
+    if path.name and not path.suffix and os.path.isfile(full := path.with_suffix(".toml")):
+        return full
+    return path
+
+
+def load(path: str | os.PathLike[str]) -> Study:
+    path = _completed(Path(path))
     if path.suffix == SUFFIX:
         raise InputError(f"{path} is a run file; give its study, {path.with_suffix('.toml')}")
     entries = document.read(path)
@@ -125,16 +172,20 @@ def load(path: str | os.PathLike[str]) -> Study:
 
 
 def from_document(entries: dict[str, Any], path: Path) -> Study:
+    for key in filter(_HOMES.__contains__, entries):
+        raise InputError(f"{key} belongs {_HOMES[key]}")
     top = Table(entries).allow([*_SETTINGS, *_TABLES], required=["parameters"])
     _refuse_misplaced(top)
     space, starts, caps = _parameters(top.table("parameters"))
     objective = top.table("objective").allow(["name", "goal", "pattern"])
     name = objective.text("name") or UNNAMED
     limits = top.table("constraints")
-    bands = {key: _band(limits.table(key)) for key in limits}
+    bands = {key: _band(limits, key) for key in limits}
     sources = [(name, objective), *((key, limits.table(key)) for key in limits)]
     patterns = {key: _pattern(table) for key, table in sources if "pattern" in table}
     noise = top.entries.get("noise", False)
+    if isinstance(noise, str) and noise.isalpha():
+        raise InputError(f"noise must be true, false or a number, not {checks.brief(noise)}")
     arguments = {
         "method": _method(top),
         "x0": starts or None,
@@ -150,6 +201,7 @@ def from_document(entries: dict[str, Any], path: Path) -> Study:
         new_setup(Space(space), arguments)
     except InputError as error:
         message = re.sub(r"^x0: ", "the start of ", str(error))
+        message = re.sub(r"the bounds of \w+\(low=(.*?), high=(.*?),.*", r"\1 to \2", message)
         raise InputError(message.removesuffix("; give max_step as a dict")) from None
     simulator = top.table("simulator")
     if not simulator.entries.keys() & {"fmu", "visa"}:
@@ -191,6 +243,8 @@ def _parameters(table: Table) -> tuple[dict[str, Parameter], dict[str, Any], dic
                 f'{{ choices = ["a", "b"] }}, not {checks.brief(given)}'
             )
         entry = table.table(name)
+        if inner := next((key for key in given if isinstance(given[key], dict)), None):
+            raise InputError(f'{entry.where(inner)}: quote a name with a dot, as "{name}.{inner}"')
         space[name] = parameter = _choice(entry) if "choices" in entry else _range(entry)
         if "start" in entry and isinstance(parameter, Choice):
             starts[name] = given["start"]
@@ -228,7 +282,12 @@ def _range(entry: Table) -> Real | Integer:
         )
 
 
-def _band(entry: Table) -> Band:
+def _band(limits: Table, name: str) -> Band:
+    if not isinstance(given := limits.entries[name], dict):
+        raise InputError(
+            f"{limits.where(name)} must be like {{ max = 0.5 }}, not {checks.brief(given)}"
+        )
+    entry = limits.table(name)
     for wrong, right in (("low", "min"), ("high", "max")):
         if wrong in entry:
             raise InputError(f"unknown key {entry.where(wrong)}; did you mean {right!r}?")

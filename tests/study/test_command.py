@@ -55,6 +55,42 @@ def test_a_failure_keeps_its_reason_and_output(tmp_path, script, options, first_
     assert trial.reason.endswith(tail) and len(trial.reason) < 4000
 
 
+def test_a_backtrace_does_not_hide_the_message(tmp_path):
+    frames = "for i in $(seq 20); do printf '#%s  0x7f81 in ???\\n\\tat a.c:5\\n' $i; done"
+    reason = second_trial(tmp_path, f"echo Bad real number; {frames}; exit 2").reason
+    assert reason.endswith("---\nBad real number")
+
+
+@pytest.mark.parametrize(
+    ("script", "options", "hint"),
+    [
+        ("touch R.TXT", "output = 'r.txt'", "no r.txt\nfiles that it wrote: R.TXT"),
+        ("touch a.log", "", "wrote: a.log; simulator.output names one"),
+        ("exit 1", "files = ['deck']", "deck holds a parameter's field"),
+    ],
+)
+def test_a_failure_points_to_the_slip_in_the_study(tmp_path, script, options, hint):
+    (tmp_path / "deck").write_text("x = {{x}}")
+    assert hint in second_trial(tmp_path, script, simulator=options).reason
+
+
+def test_a_redirection_is_explained(tmp_path):
+    path = write_study(tmp_path, "exit 1")
+    path.write_text(path.read_text().replace('"{{trial}}"', '"<", "deck"'))
+    with pytest.raises(at.AskTellError, match="no shell to act on <"):
+        study.run(path)
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "solve").write_text("#!/bin/sh\ncat table")
+    (tmp_path / "solve").chmod(0o755)
+    (tmp_path / "table").write_text("miss = 7")
+    path = write_study(tmp_path / "study", simulator="files = ['~/table']")
+    path.write_text(path.read_text().replace('"sh",', '"~/solve",'))
+    assert study.run(path).best.value == 7
+
+
 @pytest.mark.skipif(not shutil.which("setsid"), reason="needs the Debian package util-linux")
 def test_a_timeout_ends_the_whole_tree(tmp_path, monkeypatch):
     script = """

@@ -61,8 +61,11 @@ def test_run_prints_plain_lines_and_resumes(cli, tmp_path):
     script = f'[ "$2" = 1 ] && exit 7\n{PARABOLA}'
     out = cli("run", write_study(tmp_path, script))
     assert "1/4 done, best 0.04, 0 failed, " in out and " left\n" in out and "\r" not in out
-    assert "trial 1 failed: exit status 7" in out and "Recommended: miss = " in out
-    assert "is finished" in cli("run", "s.toml")
+    assert (
+        "trial 1 failed: exit status 7; see s.trials/1\n" in out and "Recommended: miss = " in out
+    )
+    assert "is finished" in cli("run", "s")
+    assert "Recommended: miss = " in cli("status", "s.asktell")
     out = cli("run", write_study(tmp_path, script, "budget = 6"), "--workers", 2)
     assert "after 4 trials" in out and "6/6 done" in out
     assert "1 x exit status 7" in cli("status", "s.toml")
@@ -102,6 +105,27 @@ def test_ask_and_tell_one_step_at_a_time(cli, by_hand):
     cli("ask", by_hand)
     assert "failed: the value is -inf" in cli("tell", by_hand, 2, "-inf")
     assert json.loads(cli("ask", by_hand, status=3)) == {"done": True}
+
+
+def test_the_value_may_be_told_by_its_name(cli, by_hand):
+    by_hand.write_text(BY_HAND + "[objective]\nname = 'loss'")
+    cli("ask", by_hand)
+    assert "as loss=NUMBER" in cli("tell", by_hand, 0, "heat=4", status=1)
+    cli("tell", by_hand, 0, "heat=4", "Loss=-2")
+    assert [(t.value, t.outputs) for t in trials_of(by_hand)] == [(-2, {"heat": 4})]
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("high = 1", "high = 2", "copy the study"), ('"miss"', '"ripple"', "another objective")],
+)
+def test_a_study_that_no_longer_fits_its_run_is_refused(cli, tmp_path, command, old, new, message):
+    limits = "[constraints]\nripple = { max = 0.5 }"
+    cli("run", path := write_study(tmp_path, "echo miss = 1, ripple = 0.7", tables=limits))
+    cli("check", path)
+    path.write_text(path.read_text().replace(old, new))
+    assert message in cli(command, path, status=1)
 
 
 def test_a_wrong_tell_changes_nothing(cli, by_hand):
