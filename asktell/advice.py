@@ -15,6 +15,8 @@ from asktell.models.arrays import Array
 from asktell.search.driver import Driver
 from asktell.trial import ADDED, TOLD, Criteria, Recommendation, Trial
 
+_RECENT = 30  # readings, and four more for each parameter
+
 
 def _aside(driver: Driver) -> Run:
     """The run with a generator of its own, so that looking changes nothing."""
@@ -38,13 +40,19 @@ def recommend(engine: Engine) -> Recommendation:
     space = ledger.setup.space
     trial = ledger.best or _nearest_to_feasible(ledger)
     x, value, error = space.nearest(trial._measured_at), trial.value or 0.0, 0.0
+    feasible = trial.feasible
     if trial.origin == ADDED or trial._applied is None:
         x = trial._measured_at
     if ledger.geometry is not None and not ledger.geometry.contains(x):
         x = trial.x
     if ledger.setup.repeats:
         error = math.nan if ledger.setup.noise is True else float(ledger.setup.noise)
-        estimate = engine.look(_estimate) if trial.feasible else None
+        # Under drift, a trial that once met the limits says nothing of the present.
+        estimate = engine.look(_shut_out) if ledger.setup.drift and len(ledger.limits) else None
+        if estimate is not None:
+            feasible, estimate = False, attrs.evolve(estimate, standard_error=error)
+        elif feasible:
+            estimate = engine.look(_estimate)
         if estimate is not None and np.isfinite([*estimate.point, estimate.value]).all():
             modelled: Array | None = space.to_user(estimate.point)
             if ledger.geometry and modelled is not None and not ledger.geometry.contains(modelled):
@@ -52,7 +60,7 @@ def recommend(engine: Engine) -> Recommendation:
             if modelled is not None:
                 x, value = modelled, ledger.setup.sign * estimate.value
                 error = estimate.standard_error
-    return Recommendation(x, space.params(x), float(value), float(error), trial.feasible)
+    return Recommendation(x, space.params(x), float(value), float(error), feasible)
 
 
 def _estimate(driver: Driver) -> Estimate | None:
@@ -63,20 +71,46 @@ def _estimate(driver: Driver) -> Estimate | None:
         values = run.history.objectives[run.history.succeeded][-10 if run.drift else 0 :]
         deviation = run.noise or (values.std(ddof=1) if len(values) > 1 else math.nan)
         return Estimate(run.start, float(values.mean()), deviation / math.sqrt(len(values)))
-    own = driver.dialogue.method.recommend(driver.dialogue.memory.state, run)
-    if own is not None:
-        return own
-    found = best_estimate(run.history, run.noise, run.drift, run.snap)
-    return None if found is None else Estimate(*found)
+    estimate = driver.dialogue.method.recommend(driver.dialogue.memory.state, run)
+    if estimate is None:
+        found = best_estimate(run.history, run.noise, run.drift, run.snap)
+        estimate = None if found is None else Estimate(*found)
+    return _kept_safe(estimate, driver, run) if estimate and run.drift else estimate
+
+
+def _kept_safe(estimate: Estimate, driver: Driver, run: Run) -> Estimate:
+    """A tracker's centre may lie on a limit or trail one that moves; the user needs a margin."""
+    if (side := driver.safe_side()) is None:
+        return estimate
+    side, point = side.strict(), run.snap(estimate.point)
+    if side.allows(point):
+        return estimate
+    substitutes = map(run.snap, side.substitutes(point, run.levels * ~run.unordered))
+    safe = next(filter(side.allows, substitutes), side.anchor)
+    rise = float(side.incline @ (safe - point))
+    return Estimate(safe, estimate.value + rise, math.hypot(estimate.standard_error, rise / 2))
+
+
+def _shut_out(driver: Driver) -> Estimate | None:
+    """If no recent reading met the limits, the one that came closest."""
+    history = driver.dialogue.memory.history
+    rows = np.flatnonzero(history.succeeded)[-4 * driver.space.dimension - _RECENT :]
+    if not len(rows) or (history.slacks[rows] <= 0).all(axis=1).any():
+        return None
+    row = rows[_closest(history.slacks[rows])]
+    return Estimate(history.points[row], float(history.objectives[row]), math.nan)
 
 
 def _nearest_to_feasible(ledger: Ledger) -> Trial:
     told = [t for t in ledger.trials.values() if t.status == TOLD and ledger.usable(t)]
     if not told:
         raise AskTellError("there is nothing to recommend: no trial has a usable result yet")
-    slacks = np.array([ledger.limits.slacks(trial.outputs) for trial in told])
+    return told[_closest(np.array([ledger.limits.slacks(trial.outputs) for trial in told]))]
+
+
+def _closest(slacks: Array) -> int:
     scales = np.abs(slacks).mean(axis=0)
-    return told[int(np.argmin((np.maximum(slacks, 0) / np.where(scales, scales, 1)).sum(axis=1)))]
+    return int(np.argmin((np.maximum(slacks, 0) / np.where(scales, scales, 1)).sum(axis=1)))
 
 
 def posterior(engine: Engine, rows: Array) -> tuple[Array, Array]:

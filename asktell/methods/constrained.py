@@ -34,6 +34,7 @@ _TURN = 15  # trials for each dimension
 _FAVOURED, _DOUBTED = 4.0, 0.5  # trials of CMA-ES for each trial of the descents
 _ELSEWHERE = 1e-3  # in the cube
 _ON_THE_EDGE = 1e-6  # of a region
+_HELD_BACK = 0.02  # of a slack's range
 
 
 class Phase(enum.Enum):
@@ -192,7 +193,10 @@ def _limits_are_idle(run: Run) -> bool:
     if not run.history.succeeded.any():
         return True
     slacks = outputs_in(run, int(np.argmin(run.history.objectives)))[1:]
-    return bool((slacks[: run.limits] <= 0).all() and (slacks[run.limits :] < -_ON_THE_EDGE).all())
+    measured, known = slacks[: run.limits], slacks[run.limits :]
+    if run.reach is not None:  # probes are then kept from crossing a limit, so nearness must do
+        measured = measured + _HELD_BACK * np.ptp(run.history.slacks[run.history.succeeded], axis=0)
+    return bool((measured <= 0).all() and (known < -_ON_THE_EDGE).all())
 
 
 def _turn(run: Run) -> int:

@@ -136,7 +136,7 @@ class Track(Method[TrackState]):
             return None
         if descent is not None and descent.value < math.inf:
             return Estimate(descent.point.copy(), descent.objective, home.noise)
-        return home.estimate()
+        return home.estimate(run)
 
     def describe(self, state: TrackState, run: Run) -> str:
         home, survey = state.follower or state.wide, state.survey

@@ -110,8 +110,8 @@ class Follower:
         """Where the floor will be."""
         return self._placed(self._aim(ticks))
 
-    def estimate(self) -> Estimate:
-        point = np.clip(self.centre(0.0), 0, 1)
+    def estimate(self, run: Run) -> Estimate:
+        point = run.snap(self.centre(0.0))
         value, variance = self.model.predict((point - self.origin)[self.axes])
         return Estimate(point, self.zero + self.unit * value, self.unit * math.sqrt(variance))
 

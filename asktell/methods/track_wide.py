@@ -63,8 +63,8 @@ class WideFollower:
     def doubt(self) -> float:
         return self.noise
 
-    def estimate(self) -> Estimate:
-        return Estimate(self.origin.copy(), self.level, self.noise)
+    def estimate(self, run: Run) -> Estimate:
+        return Estimate(run.snap(self.origin), self.level, self.noise)
 
     def probe(self, run: Run) -> Array:
         if not self.lines or len(self.lines[-1].tickets) == len(self.lines[-1].values):

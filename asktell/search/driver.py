@@ -27,6 +27,7 @@ from asktell.trial import ADDED, PENDING, TOLD, Trial, pack
 _TRIES, _TRIES_WHEN_STARVED = 40, 6  # proposals for one trial; they bound the cost of a step
 _LONGEST_WAIT = 300  # later trials that may end before a pending one is overdue
 _NUDGE = 1e-7  # parts a repeated measurement from its pending twin
+_PATIENCE = 6  # violations in a row, and two for each parameter, before the safe point is given up
 
 
 class Driver:
@@ -198,16 +199,26 @@ class Driver:
 
     def _made_safe(self, x: Array) -> Array | None:
         """`x` itself if the model of the limits allows it, or else a safe point near it."""
-        memory, space = self.dialogue.memory, self.space
-        if memory.safe is None or not memory.history.succeeded.any():
+        side = self.safe_side()
+        if side is None:
             return x
-        anchor = space.to_unit(memory.safe)
-        side = SafeSide.fit(memory.history, self._guarded, anchor, self.ledger.setup.drift)
+        safe = self._onto(side.strict(), x) if self.ledger.setup.drift else None
+        return self._onto(side, x) if safe is None else safe
+
+    def safe_side(self) -> SafeSide | None:
+        """The model of the limits, if they are guarded and a safe point is known."""
+        memory, drift = self.dialogue.memory, self.ledger.setup.drift
+        if memory.safe is None or not memory.history.succeeded.any():
+            return None
+        anchor = self.space.to_unit(memory.safe)
+        return SafeSide.fit(memory.history, self._guarded, anchor, drift, len(memory.open))
+
+    def _onto(self, side: SafeSide, x: Array) -> Array | None:
+        memory, space = self.dialogue.memory, self.space
         if side.allows(space.to_unit(x)):
             return x
-        corrected = side.correct(space.to_unit(x))
-        for share in (1.0, 0.7, 0.4, 0.1):
-            x = space.to_user(anchor + share * (corrected - anchor))
+        for point in side.substitutes(space.to_unit(x), space.levels * ~space.choices[space.free]):
+            x = space.to_user(point)
             if self._stride is not None and memory.position is not None:
                 x = self._stride.toward(memory.position, x)
             if side.allows(space.to_unit(x)):
@@ -221,10 +232,15 @@ class Driver:
 
     def _mind_limits(self, trial: Trial, retreated: bool) -> None:
         memory = self.dialogue.memory
+        history, patience = memory.history, 2 * self.space.dimension + _PATIENCE
+        broken = (history.slacks[history.succeeded][-patience:, self._guarded] > 0).any(axis=1)
         if self._is_safe(trial):
             memory.safe = trial.x
+        elif self.ledger.setup.drift and broken[-2:].all():
+            # The limit may have drifted over the safe point; for a while its model leads back.
+            memory.safe = None if broken.all() else memory.safe
         elif retreated:
-            memory.safe = None  # the limit has drifted over it; the method must find another
+            memory.safe = None  # the method must find another
         elif memory.safe is not None and not (memory.route and memory.route.retreat):
             abandoned = memory.route
             memory.route = Route(memory.safe.copy(), self.space.to_unit(memory.safe), retreat=True)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 
-from asktell.models.arrays import Array
+from asktell.models.arrays import Array, Indices
 from asktell.models.history import History
 
 _SLOPE_ALLOWANCE = 0.03  # of the slope, for each unit of distance from the safe point
 _NOISE_ALLOWANCE = 2.0  # residual deviations; more beyond the points that were fitted
+_FORESIGHT = 1.5  # times a limit's drift until the next reading
 
 
 @attrs.frozen(eq=False)
@@ -24,9 +27,14 @@ class SafeSide:
     level: Array  # at the anchor, margin included
     slopes: Array
     bend: Array  # never negative: a limit is not trusted to curve away
+    leeway: Array  # the excess that is put up with
+    incline: Array  # the objective's slope
 
     @classmethod
-    def fit(cls, history: History, columns: list[int], anchor: Array, drift: bool) -> SafeSide:
+    def fit(
+        cls, history: History, columns: list[int], anchor: Array, drift: bool, queued: int = 0
+    ) -> SafeSide:
+        """The side for the next reading, which under drift comes after `queued` others."""
         dimension = len(anchor)
         wanted = 5 * dimension + 10
         rows = np.flatnonzero(history.succeeded)[-3 * wanted if drift else 0 :]
@@ -51,8 +59,19 @@ class SafeSide:
         fitted = np.linalg.solve(gram, design.T @ (weights * slacks))
         misfit = (weights * (design @ fitted - slacks) ** 2).sum(axis=0)
         margin = _NOISE_ALLOWANCE * np.sqrt(misfit / max(weights.sum() - dimension / 2, 1.0))
+        objectives = history.objectives[rows] - history.objectives[rows[-1]]
+        incline = np.linalg.solve(gram, design.T @ (weights[:, 0] * objectives))[3:] / radius
         bend = np.maximum(fitted[1], 0) + margin / 4
-        return cls(anchor, radius, fitted[0] + margin, fitted[3:], bend)
+        level = fitted[0] + margin
+        if np.ptp(times):
+            gaps = np.sort(np.diff(np.sort(times))) / np.ptp(times)
+            wait = max(gaps[len(gaps) * 9 // 10], 1 / len(gaps)) + queued / len(gaps)
+            level += _FORESIGHT * wait * np.maximum(fitted[2], 0)
+        return cls(anchor, radius, level, fitted[3:], bend, np.maximum(level, 0), incline)
+
+    def strict(self) -> SafeSide:
+        """The same without trust in the anchor, over which a limit may have drifted."""
+        return attrs.evolve(self, leeway=np.zeros(len(self.level)))
 
     def _excess(self, move: Array) -> Array:
         """Above 0 for each limit that the move may break."""
@@ -63,9 +82,19 @@ class SafeSide:
     def allows(self, point: Array) -> bool:
         """Safe, or at least no closer to a limit than the anchor, which was measured."""
         excess = self._excess((point - self.anchor) / self.radius)
-        return bool((excess <= np.maximum(self.level, 0)).all())
+        return bool((excess <= self.leeway).all())
 
-    def correct(self, point: Array) -> Array:
+    def substitutes(self, point: Array, levels: Indices) -> Iterator[Array]:
+        """Points to try in place of one that is not allowed, the nearest first."""
+        yield (corrected := self._correct(point))
+        if levels.any() and (longest := np.abs(back := corrected - point).max()):
+            cells = (levels > 0) / np.maximum(levels, 1)
+            for depth in (0.25, 0.5, 1.0):  # the grid may round it across the limit again
+                yield np.clip(corrected + depth * cells * back / longest, 0, 1)
+        for share in (0.7, 0.4, 0.1):
+            yield self.anchor + share * (corrected - self.anchor)
+
+    def _correct(self, point: Array) -> Array:
         """Slide the point back across the limits that it is beyond."""
         for _ in range(20):
             move = (point - self.anchor) / self.radius

@@ -124,3 +124,34 @@ def test_after_a_violation_the_search_returns_to_the_last_safe_point(options):
     assert broken
     for number in broken:
         assert np.array_equal(optimizer.trials[number + 1].x, optimizer.trials[number - 1].x)
+
+
+def test_under_max_step_auto_reaches_the_optimum_on_a_limit_that_it_never_crosses():
+    floor, weights = np.array([0.57, 0.65, 0.73]), np.array([1, 3, 10])
+    options = {"constraints": {"sum": (None, 1.75)}, "max_step": 0.05, "budget": 70, "seed": 0}
+    optimizer = at.Optimizer([(0, 1)] * 3, x0=[0.2] * 3, **options)
+    points = run(optimizer, lambda x: weights @ (x - floor) ** 2, lambda x: {"sum": x.sum()})
+    assert points.sum(axis=1).max() <= 1.75
+    assert optimizer.best.value == pytest.approx(0.2**2 / (1 / weights).sum(), rel=1e-3)
+
+
+@pytest.mark.parametrize(("step", "margin"), [(None, 0.005), (0.02, 0.08)])
+def test_probes_and_the_recommendation_keep_ahead_of_a_limit_that_closes_in(step, margin):
+    options = {"constraints": {"heat": (None, 1)}, "drift": True, "seed": 0}
+    optimizer = at.Optimizer([at.Real(0, 1, step=step)] * 2, x0=[0.4, 0.4], **options)
+    for t in range(300):
+        x = (trial := optimizer.ask()).x
+        optimizer.tell(trial, np.sum((x - 0.6) ** 2), outputs={"heat": x.sum() + t / 900}, t=t)
+    assert sum(not trial.feasible for trial in optimizer.trials[50:]) <= 5
+    best = optimizer.recommend()
+    assert 1 - margin < best.x.sum() + t / 900 <= 1
+    assert abs(best.value - np.sum((best.x - 0.6) ** 2)) < 3 * best.standard_error
+
+
+def test_under_drift_a_limit_that_can_no_longer_be_met_is_reported():
+    optimizer = at.Optimizer(SQUARE, constraints={"heat": (None, 1)}, drift=True, seed=0)
+    for t in range(120):
+        x = (trial := optimizer.ask()).x
+        optimizer.tell(trial, np.sum((x - 0.6) ** 2), outputs={"heat": x[0] + 2 * (t > 60)}, t=t)
+        assert t != 60 or optimizer.recommend().feasible
+    assert not optimizer.recommend().feasible
