@@ -32,7 +32,7 @@ HANGS = """
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs the Debian package ngspice")
 def test_ngspice_killed_halfway_ends_with_the_trials_of_an_unbroken_run(tmp_path):
     killed, unbroken = tmp_path / "killed/filter.toml", tmp_path / "unbroken/filter.toml"
-    source = (EXAMPLES / "ngspice/filter.toml").read_text().replace("budget = 200", "budget = 60")
+    source = (EXAMPLES / "ngspice/filter.toml").read_text().replace("budget = 100", "budget = 60")
     for path in (killed, unbroken):
         path.parent.mkdir()
         path.write_text(source)
