@@ -193,7 +193,7 @@ def _bars(axes: Any, bars: list[tuple[str, Effect, str]]) -> None:
 
 def _constraints(view: View) -> Any:
     names = list(view.outputs)[:MOST_PLOTTED]
-    figure, panels = draw.panels(len(names), 2 if len(names) < 5 else 3, 2.3, top=0.55)
+    figure, panels = draw.panels(len(names), 2 if len(names) == 4 else 3, 2.3, top=0.55)
     for axes, name in zip(panels, names, strict=True):
         band = view.setup.constraints[name]
         edges = [float(np.clip(edge, -LARGEST, LARGEST)) for edge in band if edge is not None]

@@ -83,8 +83,10 @@ def limit(axes: Any, which: str, low: float, high: float, log: bool = False) -> 
         margin = math.exp(min(0.05 * (math.log(high) - math.log(low)), 5))
         ends = max(low / margin, 1e-305), high * margin
         axis.set_minor_locator(ticker.NullLocator())
-        if high < 20 * low:
+        if high < 5 * low:
             axis.set_major_locator(ticker.MaxNLocator(4))
+        elif high < 50 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=9))
         else:
             decades = range(math.ceil(math.log10(ends[0])), math.floor(math.log10(ends[1])) + 1)
             axis.set_ticks([10.0**k for k in decades[:: math.ceil(len(decades) / 5) or 1]])

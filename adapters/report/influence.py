@@ -77,14 +77,14 @@ def _from_surface(view: View, rows: Indices, varied: Indices) -> Influence | Non
         order, age = np.arange(len(rows))[::-1], view.when[rows] - view.when[rows[-1]]
         if age.any():
             offsets = np.column_stack([offsets, age / -age[0]])
-    surface = fit_surface(offsets, flags.reshape(-1, len(rows)).T, view.values[rows], order)
+    levels = space.levels[numeric]
+    moves = np.where(levels > 0, np.maximum(MOVE, 1 / np.maximum(levels, 1)), MOVE)
+    surface = fit_surface(offsets, flags.reshape(-1, len(rows)).T, view.values[rows], order, moves)
     if surface is None:
         return None
     count = len(numeric)
     slopes, curvatures = surface.slopes[:, :count], surface.curvatures[:, :count, :count]
     names = [space.names[axis] for axis in space.free[numeric]]
-    levels = space.levels[numeric]
-    moves = np.where(levels > 0, np.maximum(MOVE, 1 / np.maximum(levels, 1)), MOVE)
     own = _effects(slopes * moves, curvatures.diagonal(axis1=1, axis2=2) * moves**2)
     parameters = dict(zip(names, own, strict=True))
     for axis in choices:
@@ -125,7 +125,7 @@ def _steep_count(effects: list[Effect]) -> int:
     sizes = np.array([effect.size for effect in effects])
     ceilings = np.array([effect.size + effect.error for effect in effects]) + 1e-12 * sizes[0]
     ceilings = np.maximum.accumulate(ceilings[::-1])[::-1]
-    if not sizes[0] >= RAVINE_RATIO * ceilings[-1]:
+    if not sizes[0] - effects[0].error >= RAVINE_RATIO * ceilings[-1]:
         return 0
     return 1 + int(np.argmax(np.minimum(sizes[:-1] / ceilings[1:], RAVINE_RATIO)))
 

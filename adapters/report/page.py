@@ -78,7 +78,7 @@ def _heading(name: str, view: View) -> Markup:
     setup, statuses = view.setup, collections.Counter(trial.status for trial in view.trials)
     budget = f" of {setup.budget:,}" if setup.budget else ""
     counts = {
-        "finished" if view.done else "asked and ended": f"{view.spent:,}{budget}",
+        "finished" if view.done else "done": f"{view.spent:,}{budget}",
         "with a result": f"{statuses[TOLD]:,}",
         "failed": f"{statuses[FAILED]:,}",
     }

@@ -68,7 +68,7 @@ def progress(view: View) -> Markup | None:
     words = [] if view.done else [f"Activity: {view.activity.removesuffix('.')}."]
     if view.told.any():
         words += ["Darker is denser."] * bool(view.feasible.sum() > CROWD)
-        words.append("A triangle at the edge of a plot is a value beyond it.")
+        words.append("In any plot, a triangle at the edge marks a value beyond it.")
         words += [] if view.setup.drift or view.level is None else [_criteria(view)]
     return _note(" ".join(words)) if words else None
 
@@ -132,12 +132,12 @@ def _directions(directions: list[Direction]) -> list[Markup]:
         else f"No ravine shows: no direction is surely {RAVINE_RATIO:g} times flatter than the "
         "steepest, so they do not divide into essential and inessential ones."
     )
-    kinds = {True: "essential", False: "inessential", None: ""}
+    kinds = {True: ", essential", False: ", inessential", None: ""}
     rows = [
-        (number, kinds[d.essential], figure(d.effect.size, 3), _mixture(d))
+        (f"{number}{kinds[d.essential]}", figure(d.effect.size, 3), _mixture(d))
         for number, d in enumerate(directions, 1)
     ]
-    titles = ["direction", "kind", "effect", "made of, in shares of the ranges"]
+    titles = ["direction", "effect", "made of, in shares of the ranges"]
     return [tag("p", verdict), table(titles, rows)]
 
 

@@ -27,27 +27,45 @@ class Surface:
     count: int
 
 
-def fit_surface(offsets: Array, flags: Array, values: Array, order: Indices) -> Surface | None:
+def fit_surface(
+    offsets: Array, flags: Array, values: Array, order: Indices, moves: Array
+) -> Surface | None:
     """The best fit to the first so many rows in `order`, or None if no fit explains the values.
 
     `offsets` are measured from the point of interest; `flags` mark the options of choices.
+    The fit is to be read at `moves` along the first axes.
     """
     axes = offsets.shape[1]
     for crossed in (True, False):
         terms = 1 + flags.shape[1] + axes + (axes * (axes + 1) // 2 if crossed else axes)
-        best, count = None, len(order)
+        fits, count = [], len(order)
         while terms <= _MOST_TERMS and count >= _SPARE_ROWS * terms + 2:
             rows = order[:count]
             if count > _ROWS_FITTED:  # not by a stride, which could fall in step with the method
                 rows = np.random.default_rng(0).choice(rows, _ROWS_FITTED, replace=False)
             with np.errstate(all="ignore"):
                 fit = _fitted(offsets[rows], flags[rows], values[rows], crossed)
-            if fit and fit.explained > (best.explained if best else _LEAST_EXPLAINED):
-                best = fit
+            if fit and fit.explained > _LEAST_EXPLAINED:
+                fits.append(fit)
             count = int(count / (3 if count > _ROWS_FITTED else 1.6))
-        if best is not None:
-            return best
+        if fits:
+            return min(fits, key=lambda fit: 1 - fit.explained + _doubt(fit, moves))
     return None
+
+
+def _doubt(fit: Surface, moves: Array) -> float:
+    """The relative variance of the changes that it predicts over these moves.
+
+    The tight cluster where a search ends is fitted well, but says little of a longer move.
+    """
+    count = len(moves)
+    bends = fit.curvatures.diagonal(axis1=1, axis2=2)[:, :count]
+    changes = np.hstack([fit.slopes[:, :count] * moves, bends * moves**2 / 2])
+    size = np.abs(changes).max(initial=0.0)
+    if not 0 < size < np.inf:
+        return 0.0
+    changes /= size
+    return float(changes[1:].var(axis=0).sum() / (changes**2).sum(axis=1).mean())
 
 
 def _fitted(offsets: Array, flags: Array, values: Array, crossed: bool) -> Surface | None:

@@ -28,9 +28,7 @@ def measure(bias, feedback, stage):
 
 
 limits = {"power": (None, 2.5)}
-with at.Optimizer(
-    SPACE, "ravine", budget=120, seed=1, constraints=limits, path="amplifier.asktell"
-) as run:
+with at.Optimizer(SPACE, budget=80, seed=1, constraints=limits, path="amplifier.asktell") as run:
     print(import_table(run, Path(__file__).with_name("earlier.csv"), objective="distortion"))
     while not run.done:
         trial = run.ask()

@@ -53,6 +53,17 @@ def test_a_ravine_is_found_with_its_direction():
     assert found.parameters["x2"].size == pytest.approx(50 * 0.2**2)
 
 
+def test_effects_are_not_extrapolated_from_the_cluster_where_a_search_ended():
+    rng = np.random.default_rng(0)
+    run = at.Optimizer([(-1, 1)] * 2, "blind", seed=0)
+    points = np.vstack([rng.uniform(-1, 1, (30, 2)), rng.normal(-1, 1e-4, (60, 2)).clip(-1)])
+    printed = np.round(points.sum(axis=1) + 0.1 * np.sin(3 * points[:, 0]), 6)
+    run.add_all({"point": x, "value": value} for x, value in zip(points, printed, strict=True))
+    found = influence_of(view_of(run))
+    assert found.parameters["x1"].size == pytest.approx(0.2, rel=0.1)
+    assert found.parameters["x1"].error < 0.02
+
+
 def test_a_bowl_is_no_ravine():
     found = influence_of(view_of(sampled(lambda x: x @ x)))
     assert [direction.essential for direction in found.directions] == [None, None]
