@@ -209,7 +209,8 @@ class Instrument:
     def _knob(self, name: str) -> Knob:
         if name not in self._knobs:
             hint = did_you_mean(name, self._knobs)
-            raise InputError(f"settings has no entry for the parameter {name!r}; {hint}")
+            near = f"; {hint}" * hint.startswith("did")
+            raise InputError(f"settings has no entry for the parameter {name!r}{near}")
         return self._knobs[name]
 
     def _serve(

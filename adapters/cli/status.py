@@ -70,10 +70,11 @@ def summary(run: Optimizer, found: Recommendation | None, level: float | None) -
 
 def _described(facts: dict[str, Any]) -> list[str]:
     budget = f" of {facts['budget']}" if facts["budget"] else ""
-    counts = [f"{facts[key]} {key}" for key in ("told", "failed", "added") if facts[key]]
+    counts = [f"{facts[key]} {key}" for key in ("told", "failed") if facts[key]]
     counts += [f"{len(facts['pending'])} pending"] * bool(facts["pending"])
-    ending = "; finished" * facts["done"]
-    lines = [f"Trials: {facts['ended']}{budget} done ({', '.join(counts) or 'none yet'}){ending}"]
+    added = f"; {facts['added']} of these added outside the budget" * bool(facts["added"])
+    detail, ending = (", ".join(counts) or "none yet") + added, "; finished" * facts["done"]
+    lines = [f"Trials: {facts['ended']}{budget} done ({detail}){ending}"]
     lines.append(f"Activity: {facts['activity']}")
     if (criteria := facts["criteria"])["cost"] is not None:
         lines.append(f"Cost of the search (mean value): {display.short(criteria['cost'])}")

@@ -156,6 +156,12 @@ def test_run_leaves_an_outside_trial_alone(cli, tmp_path):
     assert [t.status for t in trials_of(path)] == ["pending"] + ["told"] * 4
 
 
+def test_status_keeps_imported_trials_out_of_the_budget(cli, by_hand, tmp_path):
+    (tmp_path / "old.csv").write_text("x,mode,value\n0,fast,1\n1,fine,\n")
+    cli("import", "rig", "old.csv")
+    assert "0 of 3 done (1 told, 1 failed; 2 of these added" in cli("status", "rig")
+
+
 def test_status_gives_the_criteria(cli, by_hand):
     by_hand.write_text("drift = true\n" + BY_HAND)
     cli("ask", by_hand)
