@@ -41,6 +41,7 @@ _OVER_USUAL, _FINEST_GAIN = 3.0, 1e-3  # of the usual doubt, of the whole gain: 
 _SHUT_OUT = 10  # failures in a row at home, after which other places are tried
 _UNLIKE = 3.0  # a ratio of two wells' widths, beyond which one's filter misleads in the other
 _EXCESS = 0.3  # of a descent's last gain: how far above the floor it is taken to have ended
+_STALE = 0.1  # of a descent's height above the old floor: the doubt about its last value
 
 
 class Phase(enum.Enum):
@@ -135,7 +136,11 @@ class Track(Method[TrackState]):
         if home is None or home.level == math.inf:
             return None
         if descent is not None and descent.value < math.inf:
-            return Estimate(descent.point.copy(), descent.objective, home.noise)
+            # The reading is ageing, in a well that has just shown that it can change.
+            error = math.hypot(
+                home.noise, descent.wander, _STALE * (descent.objective - home.level)
+            )
+            return Estimate(descent.point.copy(), descent.objective, error)
         return home.estimate(run)
 
     def describe(self, state: TrackState, run: Run) -> str:
@@ -146,6 +151,8 @@ class Track(Method[TrackState]):
             return "finding the optimum again, since a reading was far from what was expected"
         if state.phase is Phase.MOVING:
             return "descending into another well, which has become the deeper"
+        if survey.lost:
+            return "searching widely, since the optimum is out of sight: far points read alike"
         if survey.outing is not None:
             return survey.outing.errand.value
         return (
@@ -251,7 +258,7 @@ class Track(Method[TrackState]):
         if not descent.rounds:
             if surprise := home.observe(result, 0.0, run):
                 state.jumps, state.unease = state.jumps + 1, state.unease + 1
-                state.survey.upset()
+                state.survey.upset(home)
                 descent.expect(abs(surprise))
                 descent.go_on(run)
             else:
@@ -265,10 +272,8 @@ class Track(Method[TrackState]):
             left = min(descent.gain, abs(descent.objective - home.level))
         if left > enough and descent.rounds < _MOST_ROUNDS:
             descent.go_on(run)
-        elif state.unease > _UNEASY:  # jump upon jump: it is the filter that is wrong
-            self._start_sizing(state, run)
-        elif state.phase is Phase.MOVING and _is_unlike(descent, home):
-            self._start_sizing(state, run)
+        elif state.unease > _UNEASY or (state.phase is Phase.MOVING and _is_unlike(descent, home)):
+            self._start_sizing(state, run)  # jump upon jump, or another width: the filter is wrong
         else:
             home.move_to(descent.point, descent.objective, _EXCESS * left, alike=True)
             state.phase, state.descent = Phase.FOLLOWING, None

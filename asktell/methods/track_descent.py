@@ -26,6 +26,8 @@ _FIRST_GROWTH, _GROWTH = 1.4, 2.5  # of a step, if it was sized by the curvature
 _LONGEST = 0.5  # first step of a line search, in the cube
 _MOST_STEPS = 6
 _LINE_TOLERANCE = 0.01  # of what the line has gained
+_MOST_MOVES = 3  # of max_step past a line's lowest point, since the way back is paid for too
+_AUDIBLE = 0.1  # in the cube: noise would hide what a shorter step gains
 
 
 class Stage(enum.Enum):
@@ -80,7 +82,7 @@ class Descent:
         elif self.batch.complete and self.stage is Stage.SLOPING:
             self._aim(run)
         elif self.batch.complete:
-            self._step(result)
+            self._step(result, run)
         return True
 
     def expect(self, gain: float) -> None:
@@ -138,7 +140,7 @@ class Descent:
             self._rest()
             return
         self.direction = step / distance
-        self._try(distance)
+        self._try(distance, run)
 
     def _rises(self) -> Array:
         """The differences. Later rounds end by reading the point again, which shows any trend."""
@@ -167,23 +169,35 @@ class Descent:
         self.root, self.curved = self.root @ factor, True
         return np.asarray(factor.T @ slope)
 
-    def _try(self, distance: float) -> None:
+    def _try(self, distance: float, run: Run) -> None:
+        if run.reach is not None:
+            moves = float(np.max(np.abs(self.root @ self.direction) / run.reach[self.axes]))
+            stride = _MOST_MOVES / moves
+            if run.noisy:
+                stride = max(stride, _AUDIBLE / float(np.linalg.norm(self.root @ self.direction)))
+            distance = min(distance, self._lowest() + stride)
         point = self.base.copy()
         point[self.axes] += distance * self.root @ self.direction
         self.batch, self.stage = Batch.of(np.clip(point, 0, 1)), Stage.STEPPING
         self.distance = distance
 
-    def _step(self, result: Result) -> None:
+    def _step(self, result: Result, run: Run) -> None:
         value = result.value
         if value < self.value:
             self.point, self.value, self.objective = result.point.copy(), value, result.objective
         self.line = sorted([*self.line, (self.distance, value)])
+        if run.reach is not None and self._lowest() == self.line[-1][0]:
+            del self.line[1:-2]  # short steps go on for as long as they gain
         distance, promise = self._next_distance()
         gained = self.line[0][1] - self.value
         if len(self.line) > _MOST_STEPS or promise <= _LINE_TOLERANCE * gained + self.noise:
             self._rest()
         else:
-            self._try(distance)
+            self._try(distance, run)
+
+    def _lowest(self) -> float:
+        """The distance of the line's best step."""
+        return min(self.line, key=lambda step: step[1])[0]
 
     def _next_distance(self) -> tuple[float, float]:
         """The lowest point of a parabola around the best step, and what it would gain."""
@@ -212,7 +226,7 @@ class Descent:
         return near + move, self.value - (low + move * (slope + bend * move))
 
     def _rest(self) -> None:
-        self.distance = min(self.line, key=lambda step: step[1])[0]
+        self.distance = self._lowest()
         self.gain = max(self.line[0][1] - self.value - 2 * self.wander, 0.0)
         self.stage = Stage.RESTING
         self.rounds += 1

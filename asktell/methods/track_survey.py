@@ -11,6 +11,9 @@ the cube of the share is spent at leisure, without one.
 - VISIT descends into a known well that has changed, if it is nearly as deep as home, or at leisure.
 - SWAP reads the home point with another option of one choice, and now and then descends from there.
 
+If the witness reads as low as home, the well is lost and home is a plain. Other places then cost
+nothing, so it reads at random, free of the share, until the landscape shows some relief.
+
 A descent's fate is decided after a fresh reading at home, so that the comparison is up to date.
 """
 
@@ -33,6 +36,7 @@ from asktell.methods.track_wells import (
     far_point,
     least_explained,
     same_well,
+    scattered,
     swapped,
     within_swaps,
 )
@@ -55,6 +59,8 @@ _NEAR, _FAR = 0.03, 0.2  # first steps: where a well is suspected; along each ax
 _LONGEST_TRIP = 15  # moves of max_step across the range; a witness is not worth more
 _IDLE_GLANCE = 200  # readings at leisure between glances at a well
 _SIEVE = 60  # random readings
+_SWEEP = 6  # random readings between looks at whether the well is still lost
+_FLAT = 0.1  # of the relief
 
 
 class Errand(enum.Enum):
@@ -90,6 +96,10 @@ class Survey:
     misses: int = 0
     swaps: int = 0  # since the last move to another well
     swap_due: int = 0
+    lost: bool = False
+    sweeps: int = 0  # since the witness was last heard; they may have ended by bad luck
+    rise: float = 0.0  # of their middle readings above home, on average
+    last_seen: Array | None = None  # the home well, before its latest jump
 
     def ask(self, run: Run) -> Array | None:
         """None if it is the turn of a reading at home."""
@@ -107,11 +117,14 @@ class Survey:
 
     def count(self, away: bool) -> None:
         self.readings += 1
+        away = away and not self.lost
         self.credit += self.share - away
         self.leisure = max(self.leisure + self.share**3 - away, 0.0)
 
-    def upset(self) -> None:
+    def upset(self, home: Home) -> None:
         """The home well has jumped, so the others may have too."""
+        if self.steady >= _STEADY and not self.lost:
+            self.last_seen = home.origin.copy()
         if self.outing is not None and self.outing.well is not None:
             self.wells.append(self.outing.well)
         self.outing, self.sieve, self.steady = None, None, 0
@@ -129,7 +142,9 @@ class Survey:
         """Called after each reading at home. Returns the descent into a deeper well, if any."""
         self.steady += 1
         if self.sieve is not None:
-            if self.sieve.complete:
+            if self.sieve.complete and self.lost:
+                self._end_sweep(self.sieve, home)
+            elif self.sieve.complete:
                 depths = np.array([home.level, *(well.value for well in self.wells)])
                 found = (self.sieve.reached, self.sieve.values, self._floors(home), depths)
                 self._begin(Errand.SCOUT, least_explained(*found), home)
@@ -144,10 +159,38 @@ class Survey:
             self.outing, self.wake = None, 0
             if self._conclude(outing, home, run):
                 return outing.descent
+        if self.lost and self._is_flat(home):
+            centre = run.start if self.last_seen is None else self.last_seen
+            self.sieve = Batch.of(scattered(centre, _SWEEP, run))
+            return None
+        self.lost = False
         if self.credit >= 1 and self.readings >= self.wake and home.level < math.inf:
             self.wake = self.readings + round(_NAP * (1 - self.share))
             self._set_out(home, run)
         return None
+
+    def _end_sweep(self, sweep: Batch, home: Home) -> None:
+        """Go to a reading below the plain. The middle one becomes the witness, to stay fresh."""
+        self.sieve, order = None, np.argsort(sweep.values, kind="stable")
+        lowest, middle = order[0], order[len(order) // 2]
+        if self.witness is None or sweep.values[middle] == math.inf:
+            self.lost = False
+            return
+        relief = max(self.witness.relief, float(sweep.values[middle] - sweep.values[lowest]))
+        plain = sweep.reached[middle].copy(), float(sweep.values[middle])
+        self.witness = Witness(*plain, home.level, home.doubt, relief, seen=self.readings)
+        self.sweeps += 1
+        self.rise += (plain[1] - home.level - self.rise) / min(self.sweeps, 10)
+        if sweep.values[lowest] < home.level - _margin(home):
+            self._begin(Errand.SCOUT, sweep.reached[lowest], home)
+
+    def _is_flat(self, home: Home) -> bool:
+        """A well that the noise hides from one reading still shows in the mean of sweeps."""
+        if (witness := self.witness) is None:
+            return False
+        slight = _FLAT * witness.relief
+        faint = self.rise <= slight + home.noise * (0.6 + 1 / math.sqrt(self.sweeps or 1))
+        return faint and abs(witness.value - home.level) <= slight + 3 * home.noise
 
     def _set_out(self, home: Home, run: Run) -> None:
         trip = 0.0 if run.reach is None else 1 / float(run.reach[home.axes].min(initial=1.0))
@@ -180,7 +223,10 @@ class Survey:
         witness = self.witness
         if witness is None and trip < _LONGEST_TRIP:
             self._begin(Errand.WITNESS, far_point(self._floors(home), run), home)
-        elif witness and witness.is_needed(home.level, home.doubt, home.noise, self.readings):
+        elif witness and (
+            witness.is_needed(home.level, home.doubt, home.noise, self.readings)
+            or (self.sweeps and self.readings > witness.seen + _SWEEP / self.share)
+        ):
             self._begin(Errand.WITNESS, witness.point, home)
         elif at_leisure and self.scouts % 2 and self.credit > _SIEVE and not trip:
             self.scouts += 1
@@ -250,6 +296,10 @@ class Survey:
             self.witness = Witness(reading.point.copy(), value, *floor, abs(value - home.level))
         elif rises := self.witness.hear(value, *floor, home.noise, self.readings):
             self.wanted = max(self.wanted, rises + (self.misses < _MOST_MISSES))
+        self.sweeps, self.rise = 0, 0.0
+        self.lost = self._is_flat(home)
+        if self.lost:
+            self.wanted = 0
         if value < home.level - _margin(home):
             self._remember(Well(reading.point.copy(), value, 0.0, self.readings, wait=0.0))
 
@@ -257,7 +307,7 @@ class Survey:
         self.wells = [well for well in self.wells if not same_well(point, well.point, run)]
         for well in self.wells:
             well.gap -= gap
-        if not within_swaps(point, home.origin, run):
+        if not (self.lost or within_swaps(point, home.origin, run)):
             self._remember(Well(home.origin.copy(), home.level, -gap, self.readings))
         if self.witness is not None:
             self.witness.floor += gap

@@ -91,6 +91,15 @@ def far_point(floors: Array, run: Run) -> Array:
     return run.snap(points[np.argmax(distances)])
 
 
+def scattered(centre: Array, count: int, run: Run) -> Array:
+    """Random points at all distances from the centre, reflected at the bounds; some anywhere."""
+    radii = np.exp(run.rng.uniform(math.log(_SAME_WELL), 0, (count, 1)))
+    moves = run.rng.standard_normal((count, run.dimension)) / math.sqrt(run.dimension)
+    points = np.abs((centre + radii * moves + 1) % 2 - 1)
+    points[::3] = run.rng.random(points[::3].shape)
+    return run.snap(points)
+
+
 def least_explained(points: Array, values: Array, floors: Array, depths: Array) -> Array:
     """The point that lies lowest under the known wells, taken as cones that cover all values.
 

@@ -24,6 +24,7 @@ _CENTRE_EVERY = 4  # lines
 _MOMENTUM, _FRICTION = 0.4, 0.1  # of a step, and of the velocity, for one sweep
 _CLEAR = 1.0  # deviations by which the curvature should show
 _STEPS = 1.5  # the mean square of steps, in probes and times √d, at which the probe grows
+_FAR = 4.0  # the same without √d, at which the well has jumped and the probe grows quickly
 _LEAST_TRUST = 0.25  # of a Newton step, under noise
 
 
@@ -135,7 +136,9 @@ class WideFollower:
         self.velocity *= 1 - _FRICTION / len(self.axes)
         hidden = self.bend * line.size**2 < _CLEAR * math.sqrt(self.scatter)
         grow = hidden or self.signal * math.sqrt(len(self.axes)) > _STEPS * bend**2
-        self.size = min(max(self.size * (1.03 if grow else 0.97), _FINEST), _WIDEST)
+        far = min(self.signal, first**2) > _FAR * bend**2
+        factor = 1.3 if far else 1.03 if grow else 0.97
+        self.size = min(max(self.size * factor, _FINEST), _WIDEST)
 
     def _learn_bend(self, second: float, square: float) -> None:
         self.bends += 1

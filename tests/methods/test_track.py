@@ -253,6 +253,45 @@ def test_max_step_holds_through_a_jump():
     assert math.dist(optimizer.recommend().x, HOME + 0.2) < 0.01
 
 
+def test_a_small_max_step_does_not_send_it_far_past_the_floor():
+    optimizer = at.Optimizer([(0, 1)] * 2, LOCAL, x0=HOME + 0.1, drift=True, seed=0, max_step=0.003)
+    assert misses(follow(optimizer, slide, range(300)), sliding, range(300))[200:].max() < 0.01
+
+
+@pytest.mark.parametrize("moved", [0, 150], ids=["from the start", "after a jump"])
+def test_it_finds_a_narrow_well_that_is_out_of_sight(moved):
+    optimizer, rng, there = tracker(Track(), noise=True), np.random.default_rng(5), HOME + 0.22
+
+    def coupling(x, t):
+        offset = (x - (there if t >= moved else HOME)) / 0.07
+        return rng.normal(0, 0.01) - math.exp(-offset @ offset)
+
+    points = follow(optimizer, coupling, range(moved + 250))
+    assert np.linalg.norm(points[-50:] - there, axis=1).max() < 0.05
+    assert "following the optimum" in optimizer.activity
+
+
+def test_it_returns_to_its_well_after_the_signal_was_gone():
+    optimizer = tracker(Track())
+    follow(optimizer, lambda x, t: well(x, HOME, 0.05) if t < 100 else 1.0, range(170))
+    assert "out of sight" in optimizer.activity
+    optimizer = at.Optimizer.loads(optimizer.dumps())
+    points = follow(optimizer, lambda x, t: well(x, HOME, 0.05), range(170, 280))
+    assert np.linalg.norm(points[-40:] - HOME, axis=1).max() < 0.02
+
+
+def test_with_many_parameters_it_catches_up_with_a_jump():
+    optimizer, before = tracker(x0=np.full(30, 0.4)), 0.4 + 0.01 * np.cos(np.arange(30))
+    follow(optimizer, lambda x, t: np.sum((x - before - 0.2 * (t > 400)) ** 2), range(550))
+    assert math.dist(optimizer.recommend().x, before + 0.2) < 0.4  # of 1.1
+
+
+def test_on_a_grid_the_value_is_that_of_the_point_recommended():
+    optimizer = tracker(space=[at.Real(0, 1, step=0.05)] * 2, x0=HOME)
+    follow(optimizer, lambda x, t: np.sum((x - HOME - 0.02) ** 2), range(200))
+    assert optimizer.recommend().value == pytest.approx(2 * 0.02**2, rel=0.1)
+
+
 def test_it_follows_on_a_grid_and_changes_option():
     space = {"a": at.Real(0, 1, step=0.02), "b": (0, 1), "mode": at.Choice(["x", "y", "z"])}
     optimizer = tracker(Track(), [0.3, 0.6, 0], space)
