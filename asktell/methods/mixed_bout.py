@@ -16,7 +16,7 @@ from asktell.methods.mixed_scene import Scene, coarse_axes
 from asktell.methods.protocol import Result, Run
 from asktell.methods.ranking import ranked_values
 from asktell.methods.sqp import Sqp, outputs_in
-from asktell.models.arrays import Array
+from asktell.models.arrays import Array, Mask
 from asktell.models.mixed_field import Scales
 
 _QUADRATIC, _FIELD, _AXIS, _POLISH = range(4)
@@ -27,6 +27,16 @@ _SLIGHT = 0.3  # the reward for a gain that does not matter
 _MATTERS = 0.03  # of the spread of the best values, or of the lag behind the record
 _RADIUS, _RADIUS_AT_LIMITS = 0.05, 0.2
 _ROUNDING_RADIUS = 1e-3  # curvature learned on a smaller scale may be only rounding
+
+
+def _unpolished(run: Run) -> Mask:
+    """Along an edge no axis can move alone, so there the polish takes the coarse ones too.
+
+    Coarse axes alone give too few points to model a measured limit.
+    """
+    coarse = coarse_axes(run)
+    edged = run.region is not None or (run.limits and not coarse.all())
+    return run.unordered if edged else coarse
 
 
 @attrs.define(eq=False)
@@ -54,7 +64,7 @@ class Bout:
     rebuffed: bool = False  # the last answer came without a trial
 
     def polishes(self, run: Run) -> bool:
-        return not (self.polished or run.noisy or run.drift or coarse_axes(run).all())
+        return not (self.polished or run.noisy or run.drift or _unpolished(run).all())
 
     def follow(self, scene: Scene, run: Run) -> None:
         """Drop the polish if another move, or an added result, has carried the centre away."""
@@ -124,7 +134,7 @@ class Bout:
             self.polish = Sqp.at(point, outputs, _RADIUS_AT_LIMITS if run.limits else _RADIUS)
             if self.curvatures is not None:
                 self.polish.curvatures = self.curvatures.copy()
-        frozen = ~scene.free | coarse_axes(run)
+        frozen = ~scene.free | _unpolished(run)
         proposal = self.polish.ask(attrs.evolve(run, unordered=frozen))
         self.polished = proposal is None
         if self.polish.radius > _ROUNDING_RADIUS:

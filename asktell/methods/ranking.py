@@ -7,14 +7,20 @@ import numpy as np
 from asktell.methods.protocol import Run
 from asktell.models.arrays import Array, Indices
 
+_URGENCY = 1e3  # times the penalty, while nothing has met the limits
+
 
 def ranked_values(run: Run) -> Array:
     """Penalised values, with no infeasible point ahead of the best feasible one."""
     history = run.history
-    if not run.limits or not (feasible := (history.slacks <= 0).all(axis=1)).any():
+    if not run.limits:
         return history.values
+    feasible, penalties = (history.slacks <= 0).all(axis=1), history.values - history.objectives
+    if not feasible.any():
+        # On a grid no descent is sure to lead inside, so a cheap violation must not hold the lead.
+        lifted = history.values + _URGENCY * np.where(history.succeeded, penalties, 0.0)
+        return lifted if run.levels.any() else history.values
     least = history.objectives[feasible].min()
-    penalties = history.values - history.objectives
     lifted = np.nextafter(np.maximum(history.objectives, least) + penalties, np.inf)
     return np.where(feasible | ~history.succeeded, history.values, lifted)
 

@@ -194,3 +194,30 @@ def test_the_fields_likelihood_slope_matches_finite_differences():
     rises = [likelihood(scales.logs + h) - likelihood(scales.logs - h) for h in 1e-4 * np.eye(4)]
     slope = MixedField(points, values, scales, unordered).likelihood_slope()
     assert slope == pytest.approx(np.array(rises) / 2e-4, abs=1e-3)
+
+
+def vessel(shell, head, radius, length):
+    cost = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
+    return {
+        "value": cost + 3.1661 * shell**2 * length + 19.84 * shell**2 * radius,
+        "shell": shell - 0.0193 * radius,
+        "head": head - 0.00954 * radius,
+        "volume": math.pi * radius**2 * (length + 4 / 3 * radius) - 1_296_000,
+    }
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_steps_and_reals_move_together_along_limits(seed):
+    plate = at.Real(0.0625, 2, step=0.0625)
+    space = {"shell": plate, "head": plate, "radius": (10, 200), "length": (10, 200)}
+    limits = dict.fromkeys(["shell", "head", "volume"], (0, None))
+    best = at.minimize(vessel, space, constraints=limits, budget=120, seed=seed).recommend()
+    assert best.feasible
+    assert best.value < 1.06 * 6059.7  # the known optimum
+
+
+def test_whole_numbers_trade_along_a_regions_edge():
+    gains, region = np.array([3, 5, 4, 7, 2, 6]), at.Linear([2, 4, 3, 6, 1, 4], 70)
+    space = [at.Integer(0, 10)] * 6
+    optimizer = at.minimize(lambda x: -gains @ np.sqrt(x), space, region=region, budget=100, seed=0)
+    assert optimizer.best.value < -50.9
