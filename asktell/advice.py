@@ -16,6 +16,7 @@ from asktell.search.driver import Driver
 from asktell.trial import ADDED, TOLD, Criteria, Recommendation, Trial
 
 _RECENT = 30  # readings, and four more for each parameter
+_FEW = 12  # readings, which a model can fit so well that it takes the noise for none
 
 
 def _aside(driver: Driver) -> Run:
@@ -75,6 +76,10 @@ def _estimate(driver: Driver) -> Estimate | None:
     if estimate is None:
         found = best_estimate(run.history, run.noise, run.drift, run.snap)
         estimate = None if found is None else Estimate(*found)
+    values = run.history.objectives[run.history.succeeded]
+    if estimate and run.noisy and not run.noise and 1 < len(values) < _FEW:
+        least = float(values.std(ddof=1)) * math.sqrt(min((run.dimension + 1) / len(values), 1))
+        estimate = attrs.evolve(estimate, standard_error=max(estimate.standard_error, least))
     return _kept_safe(estimate, driver, run) if estimate and run.drift else estimate
 
 

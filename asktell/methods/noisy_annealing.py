@@ -104,6 +104,8 @@ class Annealing:
         if self.settled > max(MOST_ROWS, _PACE * dimension) and run.rng.random() < 0.9:
             candidates = nearest_sites(scene, candidates, place.sites.points)
         self.queue = most_telling(scene, candidates, count)[::-1]
+        if run.limits:  # chance alone would never meet an equality
+            self.queue[1::2] = map(scene.landed, self.queue[1::2])
         if run.rng.random() < _REPEAT or (scene.repeats < 1.5 and scene.field.noise > 0.02):
             self.queue[0] = leader.copy()
         if self.news:

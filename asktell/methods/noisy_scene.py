@@ -24,6 +24,8 @@ _STATED_REPEATS = 20.0  # what a stated noise level is worth
 _CAUTION = 0.5  # standard deviations added to the mean, which keep the optimum near the data
 _MARGIN = 2.0  # standard deviations by which a recommendation must clear a limit
 _FINE, _BARRED = 3.0, 30.0  # in rises: for a typical violation, and for a point that is ruled out
+_OVER_GAIN = 2.0
+_SELDOM = 0.3  # the share of readings within a band
 
 
 @attrs.define(eq=False)
@@ -41,6 +43,12 @@ class Neighbourhood:
     def around(cls, centre: Array, width: float, limits: int) -> Neighbourhood:
         sites, logs = Sites.empty(len(centre), limits), np.tile(field_trend.USUAL, (1 + limits, 1))
         return cls(sites, centre.copy(), width**2 * np.eye(len(centre)), logs)
+
+
+def _exact(field: TrendField, points: Array) -> Array:
+    """The mean, shifted to pass through the reading nearest to the first point."""
+    nearest = np.argmin(((field.points - points[0]) ** 2).sum(axis=1))
+    return np.asarray(field.mean(points) + (field.targets - field.fitted)[nearest])
 
 
 class Scene:
@@ -67,7 +75,7 @@ class Scene:
             self.field = TrendField(*data, self.field.likelier_logs())
         self.limits = self._fit_limits(embedded, rows[:_LIMIT_ROWS], refits)
         self._failed = self.frame.embed(run.history.points[~run.history.succeeded][-_FAILURES:])
-        self._slack_units = self._typical_slacks()
+        self._fine, self._slack_units = self._typical_changes()
         self.leaders = self._leaders()
 
     def _fit_limits(self, embedded: Array, rows: Indices, refits: int) -> dict[int, TrendField]:
@@ -84,16 +92,23 @@ class Scene:
                     fields[limit] = TrendField(*data, fields[limit].likelier_logs())
         return fields
 
-    def _typical_slacks(self) -> list[float]:
-        """How much each slack varies over the ellipsoid, thickened lest a fine flatten it."""
+    def _typical_changes(self) -> tuple[float, list[float]]:
+        """The fine for a typical violation, and its size for each limit.
+
+        Both are changes over the ellipsoid, thickened lest a fine flatten it. The fine must exceed
+        what the objective gains there, or breaking a limit would pay.
+        """
         if not self.limits:
-            return []
+            return _FINE, []
         axes = self.frame.axes
         thickness = 0.15 * np.linalg.norm(axes) / math.sqrt(len(axes))
         steps = np.vstack([axes, thickness * np.eye(len(axes))])
         ahead, behind = (self.frame.embed(self._place.centre + s) for s in (steps, -steps))
-        changes = (field.mean(ahead) - field.mean(behind) for field in self.limits.values())
-        return [max(float(np.linalg.norm(change)) / 2, 1e-3) for change in changes]
+        gain, *slacks = (
+            max(float(np.linalg.norm(field.mean(ahead) - field.mean(behind))) / 2, 1e-3)
+            for field in (self.field, *self.limits.values())
+        )
+        return max(_FINE, _OVER_GAIN * gain), slacks
 
     def _leaders(self) -> Indices:
         """The most promising sites, the best first."""
@@ -111,8 +126,29 @@ class Scene:
     def fines(self, points: Array) -> Array:
         fines = np.where(self._barred(points), _BARRED, 0.0)
         for field, unit in zip(self.limits.values(), self._slack_units, strict=True):
-            fines += _FINE / unit * np.maximum(field.mean(self.frame.embed(points)), 0.0)
+            fines += self._fine / unit * np.maximum(field.mean(self.frame.embed(points)), 0.0)
         return fines
+
+    def landed(self, point: Array) -> Array:
+        """The point moved into the middle of each band that the readings here seldom hit."""
+        slacks, real = self._place.sites.slacks[self.rows], self._run.levels == 0
+        hit = (slacks <= 0).mean(axis=0)
+        bands = [
+            (self.limits[low], self.limits[low + 1])
+            for low in self.limits
+            if low + 1 in self.limits
+            and np.ptp(slacks[:, low : low + 2].sum(axis=1)) < 1e-6 * np.ptp(slacks[:, low])
+            and hit[low] + hit[low + 1] < 1 + _SELDOM
+        ]
+        steps = 1e-3 * self.frame.axes * real
+        for _ in range(4 if bands and real.any() else 0):
+            embedded = self.frame.embed(np.vstack([point, point + steps]))
+            misses = np.array(
+                [_exact(low, embedded) - _exact(high, embedded) for low, high in bands]
+            )
+            move = np.linalg.lstsq(misses[:, 1:] - misses[:, :1], -misses[:, 0], rcond=1e-6)[0]
+            point = np.clip(point + move @ steps / max(1e-3 * np.linalg.norm(move) / 2, 1), 0, 1)
+        return point
 
     def _barred(self, points: Array) -> Mask:
         """Outside the region, or nearer to two failures than to any reading."""

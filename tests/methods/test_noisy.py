@@ -122,3 +122,33 @@ def test_many_parameters_are_swept():
     assert bowl(best.x) < 0.1
     assert best.value == pytest.approx(bowl(best.x), abs=4 * best.standard_error)
     assert (at.Optimizer.loads(optimizer.dumps()).ask().x == optimizer.ask().x).all()
+
+
+@pytest.mark.parametrize("band", [(330, 330), (330, None)], ids=["equality", "inequality"])
+@pytest.mark.parametrize("seed", [4, 7])
+def test_it_ends_on_a_limit_that_it_would_pay_to_break(band, seed):
+    rng = np.random.default_rng(seed)
+
+    def can(radius, height):
+        area = 2 * math.pi * radius * (radius + height)
+        return {"value": area + rng.standard_normal(), "volume": math.pi * radius**2 * height}
+
+    space, limit = {"radius": (1, 10), "height": (1, 20)}, {"volume": band}
+    best = at.minimize(can, space, constraints=limit, noise=True, budget=80, seed=seed).recommend()
+    radius, height = best.x
+    assert best.feasible
+    assert math.pi * radius**2 * height > 329.9
+    assert 2 * math.pi * radius * (radius + height) < 1.01 * 264.36  # the known optimum
+
+
+def test_a_handful_of_readings_does_not_pass_for_exact():
+    def scores():
+        for seed in range(12):
+            rng = np.random.default_rng(seed)
+            optimizer = at.Optimizer([(0, 1)] * 2, noise=True, budget=5, seed=seed)
+            while not optimizer.done:
+                optimizer.tell(optimizer.ask(), rng.standard_normal())
+            best = optimizer.recommend()
+            yield abs(best.value) / best.standard_error
+
+    assert max(scores()) < 4
