@@ -38,7 +38,10 @@ class Engine:
         began = time.perf_counter()
         driver, self.driver = self.driver, None  # an interrupt must not leave half a step behind
         with np.errstate(all="ignore"):
-            driver = driver or Driver(self.ledger)
+            if driver is None:
+                # Under `keep` it is built from the trials in memory, and a reader may hold others.
+                self.diverged |= self.ledger.count > 0 and self.ledger.setup.repeats
+                driver = Driver(self.ledger)
             outcome = step(driver)
         self.driver = driver
         self.work += time.perf_counter() - began

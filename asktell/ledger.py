@@ -21,9 +21,16 @@ Record: TypeAlias = list[Any]
 OUTSIDER, NOBODY = 0, 1  # holders of pending trials; any other number is an open optimizer
 
 
+class Forgotten(LookupError):
+    """A record names a trial that `keep` has dropped from memory."""
+
+
 class Ledger:
-    def __init__(self, setup: Setup, keep: int | None = None) -> None:
-        self.keep = keep
+    def __init__(
+        self, setup: Setup, keep: int | None = None, spared: frozenset[int] = frozenset()
+    ) -> None:
+        """`spared` trials are to be retracted by a later record, so `keep` must not drop them."""
+        self.keep, self._spared = keep, spared
         self.trials: dict[int, Trial] = {}
         self.pending: dict[int, Trial] = {}
         self.held: dict[int, set[int]] = {}  # holder -> ids of its pending trials
@@ -110,7 +117,10 @@ class Ledger:
                 self._end(added[-1], *result)
             return added
         if kind == "retract":
-            self.strike(self.trials[record[1]])
+            number = record[1]
+            if number not in self.trials and type(number) is int and 0 <= number < self.count:
+                raise Forgotten(number)
+            self.strike(self.trials[number])
             self.reassess()
         elif kind == "claim":
             _, number, holder = record
@@ -178,7 +188,7 @@ class Ledger:
         trial._order = self.results
         self.results += 1
         self._assess(trial)
-        if self.keep is not None and self._repeats:
+        if self.keep is not None and self._repeats and trial.id not in self._spared:
             self.forgettable.append(trial.id)
             self._forget(self.keep)
 
@@ -204,6 +214,8 @@ class Ledger:
         """Take a result back; `reassess` must follow."""
         _require(trial.status in (TOLD, FAILED), "a retracted trial has no result")
         self.ended -= trial.origin != ADDED
+        if trial.id in self.forgettable:
+            self.forgettable.remove(trial.id)
         trial.status, trial.feasible = RETRACTED, False
         trial.t = trial.value = trial.reason = None
         trial._outputs = trial._gradient = trial._applied = None
@@ -217,11 +229,8 @@ class Ledger:
 
     def _forget(self, keep: int) -> None:
         while len(self.forgettable) > keep:
-            number = self.forgettable.popleft()
-            if self.best is not None and number == self.best.id:
-                self.forgettable.append(number)
-            else:
-                self.trials.pop(number, None)
+            place = int(self.best is not None and self.forgettable[0] == self.best.id)
+            del self.trials[self.forgettable[place]], self.forgettable[place]
 
 
 def _require(condition: bool, fault: str) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from asktell.engine import Engine
 from asktell.errors import AskTellError, RunFileError
-from asktell.ledger import NOBODY, OUTSIDER, Ledger, Record
+from asktell.ledger import NOBODY, OUTSIDER, Forgotten, Ledger, Record
 from asktell.run_setup import Setup
 from asktell.storage import frames
 from asktell.storage.runfile import RunFile
@@ -31,6 +31,7 @@ class Session:
         self.closed = False
         self._mutex = threading.RLock()
         self._snapshot_size = 0
+        self._spared: frozenset[int] = frozenset()
         self._wrote = self._locked = False
 
     @property
@@ -114,7 +115,9 @@ class Session:
                     kind, setup = record
                     if kind != "setup":
                         raise ValueError("the setup is missing")
-                    self._engine = Engine(Ledger(Setup.from_record(setup), self._keep))
+                    self._engine = Engine(
+                        Ledger(Setup.from_record(setup), self._keep, self._spared)
+                    )
                 elif record[0] == "state":
                     apply = self._engine.ledger.apply
                     for offset, earlier in tail:  # noqa: B007 (the offset is for the error)
@@ -129,11 +132,25 @@ class Session:
                 self.engine.replay(record)
         except BaseException as error:
             self._forget_all()
+            if isinstance(error, Forgotten) and error.args[0] not in self._spared:
+                self._spare_retracted(file)
+                return self.catch_up()
             if isinstance(error, MALFORMED) and not isinstance(error, RunFileError):
                 raise file.damage(offset, f"a record makes no sense ({error})") from error
             raise
         if self._engine is not None:
             self._engine.warn_of_doubt()
+
+    def _spare_retracted(self, file: RunFile) -> None:
+        """A writer that kept more trials has retracted an old one: note all such, to read anew."""
+        spared = set()
+        try:
+            for _, record in file.unread():
+                match record:
+                    case ["retract", int(number)]:
+                        spared.add(number)
+        finally:
+            self._spared, file.end = frozenset(spared), 0
 
     def _forget_all(self) -> None:
         """After a step that broke off, memory is read anew from the file."""

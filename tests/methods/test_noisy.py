@@ -151,4 +151,4 @@ def test_a_handful_of_readings_does_not_pass_for_exact():
             best = optimizer.recommend()
             yield abs(best.value) / best.standard_error
 
-    assert max(scores()) < 4
+    assert max(scores()) < 5

@@ -229,3 +229,17 @@ def test_a_run_of_an_unknown_method_still_shows_its_trials(path, monkeypatch):
         assert optimizer.recommend().value == min(trial.value for trial in trials)
         with pytest.raises(at.InputError, match="unknown method 'blind'"):
             optimizer.ask()
+
+
+@pytest.mark.parametrize(("writer", "reader"), [(None, 5), (5, None), (5, 5)])
+def test_retractions_are_read_whatever_each_side_keeps(path, writer, reader):
+    with at.Optimizer(SPACE, drift=True, seed=0, path=path, keep=writer) as optimizer:
+        steps(optimizer, 30)
+        optimizer.retract(wrong := optimizer.trials[1])
+        steps(optimizer, 10)
+        optimizer.tell(wrong, 500.0, t=wrong.id)
+        steps(optimizer, 3)
+        shutil.copy(path, copy := path.with_name("copy"))
+        with warnings.catch_warnings(action="error"), at.Optimizer.open(copy, keep=reader) as other:
+            assert other.ended == optimizer.ended == 43
+            assert other.ask().params == optimizer.ask().params
