@@ -233,7 +233,8 @@ class Driver:
     def _mind_limits(self, trial: Trial, retreated: bool) -> None:
         memory = self.dialogue.memory
         history, patience = memory.history, 2 * self.space.dimension + _PATIENCE
-        broken = (history.slacks[history.succeeded][-patience:, self._guarded] > 0).any(axis=1)
+        recent = history.slacks[history.succeeded][-patience:, self._guarded]
+        broken = recent.max(axis=1) > 0
         if self._is_safe(trial):
             memory.safe = trial.x
         elif self.ledger.setup.drift and broken[-2:].all():
