@@ -2,7 +2,8 @@
 
 Where parameters act almost apart from one another, this leaves wells that no local search can. On a
 line it takes a parabola's vertex if that promises a real gain, and otherwise splits the interval in
-which such a gain needs the least curvature (after Baudiš and Pošík's Brent-STEP, 2015).
+which such a gain needs the least curvature (after Baudiš and Pošík's Brent-STEP, 2015). It gives up
+after a few axes that bring nothing, since the parameters then act together.
 """
 
 from __future__ import annotations
@@ -16,25 +17,33 @@ from asktell.methods.protocol import Result, Run
 from asktell.methods.reading import Reading
 from asktell.models.arrays import Array
 
-_PER_AXIS = 10
-_REAL_GAIN = 0.2  # of the line's median height
+_PER_AXIS, _PER_RIPPLED_AXIS = 10, 20  # points
+_RIPPLED = 3  # dips on a line
+_REAL_GAIN = 0.02  # of the line's median height
+_FIRST_CREDIT, _EARNED = 20, 30  # points: at the start, and for each gain in another well
+_ANOTHER_WELL = 0.03  # of the range
 
 
 @attrs.define(eq=False)
 class AxisScan:
     here: Reading
-    asked: int = 0
+    axes: list[int]  # still to scan; the last is under way
+    on_axis: int = 0  # points asked
+    credit: int = _FIRST_CREDIT
     open: list[int] = attrs.Factory(list)
 
     def ask(self, run: Run) -> Array | None:
-        """The next point; None after the last axis."""
-        axis = self.asked // _PER_AXIS
-        if axis == run.dimension:
+        """The next point; None after the last axis, or once the credit is spent."""
+        if not self.axes:
             return None
-        self.asked += 1
+        places, heights = self._line(self.axes[-1], run)
+        if self.on_axis >= _points_for(heights):
+            self.axes, self.on_axis = self.axes[:-1] if self.credit > 0 else [], 0
+            return self.ask(run)
+        self.on_axis, self.credit = self.on_axis + 1, self.credit - 1
         self.open.append(run.ticket)
         point = self.here.point.copy()
-        point[axis] = _next_place(*self._line(axis, run))
+        point[self.axes[-1]] = _next_place(places, heights)
         return point
 
     def tell(self, result: Result, run: Run) -> bool:
@@ -43,6 +52,8 @@ class AxisScan:
             return False
         self.open.remove(result.ticket)
         if result.value < self.here.value:
+            if np.abs(result.point - self.here.point).max() > _ANOTHER_WELL:
+                self.credit += _EARNED
             self.here = Reading.of(result)
         return True
 
@@ -61,6 +72,11 @@ class AxisScan:
         heights[heights == math.inf] = 2 * heights[told].max()
         heights[waiting] = np.interp(places[waiting], places[told], heights[told])
         return places, heights
+
+
+def _points_for(heights: Array) -> int:
+    dips = (heights[1:-1] < heights[:-2]) & (heights[1:-1] < heights[2:])
+    return _PER_RIPPLED_AXIS if dips.sum() >= _RIPPLED else _PER_AXIS
 
 
 def _next_place(places: Array, heights: Array) -> float:

@@ -1,8 +1,8 @@
 """What `auto` does with exact readings of reals: a descent, then three ways out of a well.
 
 It opens with the trust-region descent, which is the quickest way down a smooth or ill-scaled well.
-After that the trials are shared among three global searches. A search's share grows each time it
-finds a deeper well, and each ends in a descent from the best point that it met.
+After that the trials are shared among three global searches, and each ends in a descent from the
+best point that it met. One that finds a deeper well goes again, and its share grows.
 
 Phases:
 - DESCENDING: a local search, until it converges or cannot catch the record.
@@ -38,7 +38,9 @@ _FIRST_GROWTH, _GROWTH, _MOST_GROWTH = 1.3, 2.3, 30.0
 _SETTLED = 0.005  # a cloud's width at which a descent is quicker
 _SMOOTH = -1.0  # if the surrogate's error is below this: at a kink the cloud does better
 _CLOSING = 10  # trials a dimension that are kept for a last descent
-_REWARD, _MOST_REWARD = 2.0, 8.0
+_RETURNING, _SAME_WELL = 0.06, 0.015  # a cloud this narrow, this near a known minimum, is in it
+_REWARD, _LEAST_REWARD, _MOST_REWARD = 2.0, 0.25, 8.0
+_WAITS = np.array([10.0, 4.5, 0.0])  # before each global search's first turn: the cheapest is first
 
 
 class Phase(enum.Enum):
@@ -73,16 +75,14 @@ class Portfolio(Method[PortfolioState]):
     def start(self, run: Run) -> PortfolioState:
         frame = Frame.round(run.dimension, _FIRST_RADIUS)
         search = LocalSearch.at(Reading(run.start.copy(), math.inf), frame)
-        return PortfolioState(
-            search, np.eye(run.dimension), spent=10 * run.dimension / _shares(run)
-        )
+        return PortfolioState(search, np.eye(run.dimension), spent=_WAITS * run.dimension)
 
     def ask(self, state: PortfolioState, run: Run) -> Array | None:
         for _ in range(4):
             search = state.search
             if isinstance(search, LocalSearch):
                 point = search.ask(state.minima, run)
-            elif isinstance(search, Evolution) and _is_settled(search, run):
+            elif isinstance(search, Evolution) and _is_settled(search, state.minima, run):
                 point = None
             else:
                 point = search.ask(run)
@@ -115,7 +115,7 @@ class Portfolio(Method[PortfolioState]):
 
 
 def _shares(run: Run) -> Array:
-    return np.array([1.0, 2.2 * (2 / run.dimension) ** 0.5, 0.2])
+    return np.array([0.5, 2.2 * (2 / run.dimension) ** 0.5, 0.2])
 
 
 def _charge(state: PortfolioState, run: Run) -> None:
@@ -123,13 +123,18 @@ def _charge(state: PortfolioState, run: Run) -> None:
         state.spent[state.turn] += 1 / (_shares(run) * state.rewards)[state.turn]
 
 
-def _is_settled(evolution: Evolution, run: Run) -> bool:
+def _is_known(reading: Reading | None, minima: Minima) -> bool:
+    return reading is not None and minima.lies_near(reading.point, _SAME_WELL, reading.value)
+
+
+def _is_settled(evolution: Evolution, minima: Minima, run: Run) -> bool:
     closing = (
         run.dimension < run.left < _CLOSING * run.dimension and evolution.spread.generation > 1
     )
+    narrow = _RETURNING if _is_known(evolution.best, minima) else _SETTLED
     return (
         closing
-        or (evolution.spread.width < _SETTLED and evolution.error < _SMOOTH)
+        or (evolution.spread.width < narrow and evolution.error < _SMOOTH)
         or evolution.is_spent(run)
     )
 
@@ -147,7 +152,7 @@ def _descend_from_findings(state: PortfolioState, run: Run) -> bool:
         if state.record is not None and search.here.value <= state.record.value:
             state.shape = search.region.frame.forward.copy()
     elif isinstance(search, Evolution):
-        if search.best is not None:
+        if search.best is not None and not _is_known(search.best, state.minima):
             _descend(state, search.best, search.frame())
     elif isinstance(search, Sample):
         state.starts = state.minima.unclaimed(state.starts + search.told)
@@ -158,11 +163,19 @@ def _descend_from_findings(state: PortfolioState, run: Run) -> bool:
     return state.search is not search
 
 
+def _judge_turn(state: PortfolioState, turn: int) -> None:
+    if state.record and state.rival and _is_another_well(state.record, state.rival):
+        state.rewards[turn] = min(state.rewards[turn] * _REWARD, _MOST_REWARD)
+        state.spent[turn] = state.spent.min() - 1e-9
+    elif _GLOBAL[turn] is Phase.EVOLVING:  # the dearest, and each of its turns is longer
+        state.rewards[turn] = max(state.rewards[turn] / _REWARD, _LEAST_REWARD)
+
+
 def _next_turn(state: PortfolioState, run: Run) -> None:
-    record, rival = state.record, state.rival
+    record = state.record
     _charge(state, run)
-    if state.turn is not None and record and rival and _is_another_well(record, rival):
-        state.rewards[state.turn] = min(state.rewards[state.turn] * _REWARD, _MOST_REWARD)
+    if state.turn is not None:
+        _judge_turn(state, state.turn)
     if record is None:
         state.phase, state.search = Phase.SAMPLING, Sample()
         return
@@ -176,7 +189,8 @@ def _next_turn(state: PortfolioState, run: Run) -> None:
     elif state.phase is Phase.SAMPLING:
         state.search = Sample()
     else:
-        state.search = AxisScan(Reading(record.point.copy(), record.value))
+        axes = run.rng.permutation(run.dimension).tolist()
+        state.search = AxisScan(Reading(record.point.copy(), record.value), axes)
 
 
 def _is_another_well(record: Reading, rival: Reading) -> bool:

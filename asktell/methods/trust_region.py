@@ -76,6 +76,7 @@ class TrustRegion:
     asked: int = 0
     open: dict[int, Promise | None] = attrs.Factory(dict)
     promised: float = math.inf  # the gain that the model last saw
+    idle: int = 0  # steps in a row for which that gain was within rounding
     level: bool = False  # whether a point next to the best has the same value
     recheck: Recheck = attrs.Factory(Recheck)
 
@@ -179,6 +180,10 @@ class TrustRegion:
         edge = brink(near.steps, failures) if len(failures) else None
         forward = frame.forward  # choosing a step reshapes the frame
         step = self._choose(near, model, Walls.around(here.point, forward, edge), run)
+        is_idle = self.promised < _ROUNDING * abs(here.value) and frame.radius < 0.1
+        self.idle = self.idle + 1 if is_idle else 0
+        if self.idle > run.dimension and not (run.noisy or run.drift):
+            return None
         return np.asarray(here.point + forward @ step)
 
     def _choose(self, near: Neighbours, model: Surrogate, walls: Walls, run: Run) -> Array:
