@@ -46,7 +46,8 @@ def local_cluster(workers):
         threads_per_worker=workers // processes,
         processes=True,
         host="127.0.0.1",
-        dashboard_address=None,
+        dashboard_address="127.0.0.1:0",  # with None the scheduler still takes port 8787
+        scheduler_kwargs={"dashboard": False},
     )
 
 
