@@ -22,9 +22,8 @@ def walk(scene: Scene, leaders: Array, lowest: float, told: int, run: Run) -> Ar
     def energy(points: Array) -> Array:
         asked = run.snap(points)
         heights = np.maximum(scene.heights(asked), lowest - _CLAMP) + scene.fines(asked)
-        return (
-            np.asarray(heights * dimension + (frame.whitened(points) ** 2).sum(1) / _TRUST**2) / 2
-        )
+        pull = (frame.whitened(points) ** 2).sum(1) / _TRUST**2
+        return np.asarray((heights * dimension + pull) / 2)
 
     count = max(_WALKERS, 10 * dimension)
     walkers = frame.moved(np.tile(frame.centre, (count, 1)), 1.0, rng)

@@ -19,7 +19,7 @@ def log_improvement(margins: Array) -> Array:
     chances = np.array([math.erfc(z) for z in (near / -math.sqrt(2)).tolist()]) / 2
     plain = np.log(near * chances + np.exp(-near * near / 2) / math.sqrt(2 * math.pi))
     series = np.log1p(-3 / far + 15 / far**2) - np.log(far * math.sqrt(2 * math.pi)) - far / 2
-    return np.where(margins > -8, plain, series)
+    return np.asarray(np.where(margins > -8, plain, series))
 
 
 def polish(

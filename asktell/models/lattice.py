@@ -30,7 +30,7 @@ class Lattice:
         """Values of one axis in bounds, and on its grid unless that is a log one."""
         cell = self.cells[axis] * self.even[axis]
         values = np.minimum(np.maximum(values, cell / 2), 1 - cell / 2)
-        return (np.floor(values / cell) + 0.5) * cell if cell else values
+        return np.asarray((np.floor(values / cell) + 0.5) * cell) if cell else values
 
     def mutated(
         self, parents: Array, moving: Mask, spread: Array, rng: np.random.Generator
