@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from typing import Any
 
@@ -54,12 +55,18 @@ def loads(data: bytes) -> Session:
     return session
 
 
+def _within(count: Any, least: int, most: float = 2**53) -> int:
+    if type(count) is not int or not least <= count <= most:
+        raise ValueError(f"the count {count!r:.40} does not fit the trials")
+    return count
+
+
 def _refill(ledger: Ledger, run: dict[str, Any], holder: int) -> None:
     unheld = set(run["unheld"])
     for name in ledger.limits.tolerances:
         ledger.limits.tolerances[name] = float(run["tolerances"][name])
     for number, x, origin in run["trials"]:
-        ledger.count = int(number)
+        ledger.count = _within(number, ledger.count)
         if origin == ADDED:
             ledger.check_point(x)
             ledger.create(x, ADDED)
@@ -73,8 +80,13 @@ def _refill(ledger: Ledger, run: dict[str, Any], holder: int) -> None:
         ledger.strike(ledger.trials[number])
     if any(t.status == PENDING and t.origin == ADDED for t in ledger.trials.values()):
         raise ValueError("an added trial has no result")
-    ledger.count, ledger.asked, ledger.ended, ledger.last_ended = map(int, run["counts"])
+    # Trials that `keep` has dropped still count, so each figure is at least what the rest show.
+    count, asked, ended, last_ended = run["counts"]
+    ledger.count = _within(count, ledger.count)
+    ledger.asked = _within(asked, ledger.asked, count)
+    ledger.ended = _within(ended, ledger.ended, asked)
+    ledger.last_ended = _within(last_ended, -1, count - 1)
     ledger.reassess()
     if run["keep"] is not None:
-        ledger.keep = int(run["keep"])
+        ledger.keep = _within(run["keep"], 1, math.inf)
         ledger.forgettable.extend(trial.id for trial in ledger.with_results())
