@@ -125,7 +125,7 @@ class Study:
 
 def run_path_of(path: str | os.PathLike[str]) -> Path:
     """The run file that `path` is, or that belongs to the study it names."""
-    path = Path(path)
+    path = _completed(Path(path))
     if path.name and path.suffix != SUFFIX and _names_a_study(path):
         path = path.with_suffix(SUFFIX)
     if not os.path.lexists(path):

@@ -144,6 +144,13 @@ def test_a_wrong_tell_changes_nothing(cli, by_hand):
     assert trials_of(by_hand)[0].value == 2
 
 
+def test_a_bare_name_means_the_study_though_the_simulator_has_that_name(cli, by_hand):
+    cli("ask", by_hand)
+    program = by_hand.with_suffix("")
+    program.write_bytes(b"\x7fELF")
+    assert cli("status", program, "--json") == cli("status", by_hand, "--json")
+
+
 def test_a_study_may_have_any_suffix(cli, by_hand):
     path = by_hand.rename("rig.toml.txt")
     cli("ask", path)
