@@ -15,7 +15,6 @@ from asktell.models.arrays import Array
 from asktell.models.frame import Frame
 
 _GAP_SHARE = 0.1  # of its height above the record, to be gained in one window
-_SAME = 0.015
 
 
 class Ending(enum.Enum):
@@ -72,8 +71,6 @@ class LocalSearch:
         if not 0 < gap < np.inf:
             return None
         slow = len(trace) > window and trace[-window - 1] - value < _GAP_SHARE * gap
-        if (slow and self.region.promised < _GAP_SHARE * gap) or minima.lies_near(
-            self.here.point, _SAME, value
-        ):
+        if (slow and self.region.promised < _GAP_SHARE * gap) or minima.knows(self.here):
             return Ending.OUTCLASSED
         return None

@@ -38,7 +38,7 @@ _FIRST_GROWTH, _GROWTH, _MOST_GROWTH = 1.3, 2.3, 30.0
 _SETTLED = 0.005  # a cloud's width at which a descent is quicker
 _SMOOTH = -1.0  # if the surrogate's error is below this: at a kink the cloud does better
 _CLOSING = 10  # trials a dimension that are kept for a last descent
-_RETURNING, _SAME_WELL = 0.06, 0.015  # a cloud this narrow, this near a known minimum, is in it
+_RETURNING = 0.06  # a cloud this narrow around a known minimum is back in its well
 _REWARD, _LEAST_REWARD, _MOST_REWARD = 2.0, 0.25, 8.0
 _WAITS = np.array([10.0, 4.5, 0.0])  # before each global search's first turn: the cheapest is first
 
@@ -123,15 +123,11 @@ def _charge(state: PortfolioState, run: Run) -> None:
         state.spent[state.turn] += 1 / (_shares(run) * state.rewards)[state.turn]
 
 
-def _is_known(reading: Reading | None, minima: Minima) -> bool:
-    return reading is not None and minima.lies_near(reading.point, _SAME_WELL, reading.value)
-
-
 def _is_settled(evolution: Evolution, minima: Minima, run: Run) -> bool:
     closing = (
         run.dimension < run.left < _CLOSING * run.dimension and evolution.spread.generation > 1
     )
-    narrow = _RETURNING if _is_known(evolution.best, minima) else _SETTLED
+    narrow = _RETURNING if minima.knows(evolution.best) else _SETTLED
     return (
         closing
         or (evolution.spread.width < narrow and evolution.error < _SMOOTH)
@@ -152,7 +148,7 @@ def _descend_from_findings(state: PortfolioState, run: Run) -> bool:
         if state.record is not None and search.here.value <= state.record.value:
             state.shape = search.region.frame.forward.copy()
     elif isinstance(search, Evolution):
-        if search.best is not None and not _is_known(search.best, state.minima):
+        if search.best is not None and not state.minima.knows(search.best):
             _descend(state, search.best, search.frame())
     elif isinstance(search, Sample):
         state.starts = state.minima.unclaimed(state.starts + search.told)

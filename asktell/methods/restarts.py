@@ -13,6 +13,7 @@ from asktell.models.arrays import Array
 
 _REMEMBERED = 60
 _BASIN = 0.12  # a minimum claims worse starts this near
+_SAME_WELL = 0.015  # a search this near a minimum is heading for it
 _CANDIDATES = 3  # more would crowd the corners
 
 
@@ -32,6 +33,10 @@ class Minima:
         """Whether one that is at most `below` does. `reach` is a root mean square over the axes."""
         lower = [minimum.point for minimum in self.found if minimum.value <= below]
         return bool(lower and ((np.array(lower) - point) ** 2).mean(axis=1).min() <= reach**2)
+
+    def knows(self, reading: Reading | None) -> bool:
+        """Whether it lies beside a minimum that is at least as low."""
+        return reading is not None and self.lies_near(reading.point, _SAME_WELL, reading.value)
 
     def unclaimed(self, starts: list[Reading]) -> list[Reading]:
         """The best starts that lie in no known well, best first."""
